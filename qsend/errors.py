@@ -1,0 +1,50 @@
+"""Errors whose text is meant for people."""
+
+import os
+
+
+class QsendError(Exception):
+    """Trouble that a command reports in one line."""
+
+
+class UsageError(QsendError):
+    """The command line is wrong."""
+
+
+class ConfigError(QsendError):
+    """A control file is wrong or unreadable."""
+
+
+class SpoolError(QsendError):
+    """The home or its spool cannot be used."""
+
+
+class Damaged(QsendError):
+    """A spool entry is not what was written."""
+
+
+class Refused(QsendError):
+    """Input that will never be accepted, however often it is offered."""
+
+
+class BadAddress(Refused):
+    pass
+
+
+class AddressTooLong(BadAddress):
+    pass
+
+
+class TooBig(Refused):
+    pass
+
+
+def explain(error: BaseException) -> str:
+    """One line that names the cause."""
+    if isinstance(error, QsendError):
+        return str(error)
+    if isinstance(error, OSError):
+        cause = error.strerror or str(error) or type(error).__name__
+        named = isinstance(error.filename, str | bytes)
+        return f"{os.fsdecode(error.filename)}: {cause}" if named else cause
+    return f"{type(error).__name__}: {error}"

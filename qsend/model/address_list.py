@@ -1,0 +1,146 @@
+"""RFC 5322 section 3.4 address lists, read as leniently as qmail-inject reads them.
+
+The standard library's parser drops addresses without a word and differs between patch releases.
+"""
+
+import re
+from collections.abc import Iterator
+
+from qsend.errors import BadAddress
+from qsend.model import limits
+from qsend.model.address import unquote
+from qsend.model.text import excerpt
+
+_TOKEN = re.compile(
+    r'[ \t\n]*+("(?:[^"\\]|\\.)*+"|\[[^][\\]*+\]|[^][ \t\n"()<>@,;:.]++|.|\Z)', re.S
+)
+_WORD = "word"
+
+_Token = tuple[str, str, int, int]  # kind (_WORD or the special itself), text, start, end
+
+
+class Mailbox:
+    """One address and where it stands, so that a rewrite can leave the rest untouched."""
+
+    __slots__ = ("address", "comma_at", "end", "routed", "start")
+
+    def __init__(self, address: str, start: int, end: int, routed: bool = False) -> None:
+        self.address = address
+        self.start = start
+        self.end = end
+        self.routed = routed  # start..end includes a source route
+        self.comma_at: int | None = None  # where a comma is missing before this mailbox
+
+
+def parse(text: str) -> list[Mailbox]:
+    """Every mailbox in the list, with groups flattened. `<>` gives an empty address."""
+    found: list[Mailbox] = []
+    words: list[_Token] = []
+    previous_end: int | None = None
+
+    def add(mailbox: Mailbox, end: int) -> None:
+        nonlocal previous_end
+        mailbox.comma_at, previous_end = previous_end, end
+        found.append(mailbox)
+
+    tokens = _tokens(text)
+    for token in tokens:
+        kind = token[0]
+        if kind == "<":
+            # "a@b <a@b>" is a display name; an address further left only lacks its comma.
+            runs = _runs(words)
+            while len(runs) > 1 and _has_at(runs[-1]):
+                run = runs.pop()
+                add(_mailbox(run), run[-1][3])
+            mailbox = _angle_address(tokens, token[3])
+            add(mailbox, text.index(">", mailbox.end) + 1)
+        elif kind in ",;":
+            for run in reversed(_runs(words)):
+                add(_mailbox(run), run[-1][3])
+            previous_end = None
+        elif kind == ":":
+            if _has_at(words):
+                raise BadAddress("a colon follows an address")
+        elif kind == ">":
+            raise BadAddress("a > has no <")
+        else:
+            words.append(token)
+            continue
+        words = []
+    return found
+
+
+def _tokens(text: str) -> Iterator[_Token]:
+    """Words and specials, without comments, and a closing comma."""
+    position = 0
+    while (match := _TOKEN.match(text, position)) and (token := match[1]):
+        start, position = match.span(1)
+        if token == "(":
+            position = _comment_end(text, position)
+        elif token in ('"', "[", "]", ")"):
+            raise BadAddress(f"a {token} is not paired")
+        else:
+            special = len(token) == 1 and token in "<>@,;:."
+            yield (token if special else _WORD), token, start, position
+    yield ",", ",", len(text), len(text)
+
+
+def _comment_end(text: str, position: int) -> int:
+    depth = 1
+    while position < len(text):
+        character = text[position]
+        position += 2 if character == "\\" else 1
+        depth += (character == "(") - (character == ")")
+        if not depth:
+            return position
+        if depth > limits.COMMENT_DEPTH:
+            raise BadAddress(f"comments are nested over {limits.COMMENT_DEPTH} deep")
+    raise BadAddress("a ( is not paired")
+
+
+def _has_at(tokens: list[_Token]) -> bool:
+    return any(token[0] == "@" for token in tokens)
+
+
+def _runs(tokens: list[_Token]) -> list[list[_Token]]:
+    """Split where one address must end and the next begin. The last run comes first."""
+    runs: list[list[_Token]] = []
+    in_domain = False
+    for token in tokens:
+        last = runs[-1][-1] if runs else None
+        after_final_dot = last and in_domain and last[0] == "." and last[3] < token[2]
+        if not last or (token[0] == _WORD and (last[0] == _WORD or after_final_dot)):
+            runs.append([])
+            in_domain = False
+        runs[-1].append(token)
+        in_domain = in_domain or token[0] == "@"
+    return runs[::-1]
+
+
+def _mailbox(run: list[_Token]) -> Mailbox:
+    address = "".join(unquote(token[1].replace("\n", "")) for token in run)
+    if run[0][0] == "@" or sum(token[0] == "@" for token in run) > 1:
+        if not address.endswith("@[]"):  # qmail's VERP form has two
+            raise BadAddress(f"{excerpt(address)} is not an address")
+    elif "@" in address and not _has_at(run):
+        address += "@"  # keeps a quoted @ in the local part; completion adds the host
+    return Mailbox(address, run[0][2], run[-1][3])
+
+
+def _angle_address(tokens: Iterator[_Token], start: int) -> Mailbox:
+    inside: list[_Token] = []
+    routed = False
+    for token in tokens:
+        if token[0] == ">":
+            break
+        if token[0] == ":" and inside and inside[0][0] == "@":
+            inside, routed = [], True
+        else:
+            inside.append(token)
+    else:
+        raise BadAddress("a < has no >")
+    if not inside:
+        return Mailbox("", start, token[2], routed)
+    if len(_runs(inside)) > 1 or any(kind in ("<", ",", ";", ":") for kind, *_ in inside):
+        raise BadAddress("the text between < and > is not one address")
+    return Mailbox(_mailbox(inside).address, start, token[2], routed)

@@ -1,0 +1,20 @@
+"""Dates as mail writes them. Always UTC, and never in the locale's language."""
+
+import time
+
+_MONTHS = "JanFebMarAprMayJunJulAugSepOctNovDec"
+
+
+def mail_date(when: float, zone: str = "-0000") -> str:
+    """qmail's form of an RFC 5322 section 3.3 date: 5 Mar 2024 07:08:09 -0000."""
+    t = time.gmtime(when)
+    month = _MONTHS[3 * t.tm_mon - 3 : 3 * t.tm_mon]
+    return f"{t.tm_mday} {month} {t.tm_year} {t.tm_hour:02}:{t.tm_min:02}:{t.tm_sec:02} {zone}"
+
+
+def iso_time(when: float) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime(when))
+
+
+def message_id(when: float, unique: int, host: str) -> str:
+    return f"<{time.strftime('%Y%m%d%H%M%S', time.gmtime(when))}.{unique}.qmail@{host}>"

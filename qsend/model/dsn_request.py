@@ -1,0 +1,93 @@
+"""The four DSN parameters (RFC 3461 section 4), kept as they travel so they pass on unchanged."""
+
+from qsend.errors import Refused
+from qsend.model.text import decode, encode, excerpt
+
+_HEX = frozenset("0123456789ABCDEF")
+_ENVID_LENGTH = 100
+_ORCPT_LENGTH = 500
+
+
+def xtext_encode(text: str) -> str:
+    return "".join(
+        chr(byte) if 33 <= byte <= 126 and byte not in b"+=" else f"+{byte:02X}"
+        for byte in encode(text)
+    )
+
+
+def xtext_decode(xtext: str) -> str:
+    plain, *escaped = xtext.split("+")
+    well_formed = all(len(piece) > 1 and _HEX.issuperset(piece[:2]) for piece in escaped)
+    if not well_formed or "=" in xtext or " " in xtext or not xtext.isprintable():
+        raise Refused(f"{excerpt(xtext)} is not valid xtext")
+    return decode(encode(plain) + b"".join(bytes.fromhex(p[:2]) + encode(p[2:]) for p in escaped))
+
+
+def check_notify(value: str) -> str:
+    words = value.upper().split(",")
+    valid = words == ["NEVER"] or {"SUCCESS", "FAILURE", "DELAY"}.issuperset(words)
+    if not valid or not value.isascii() or len(value) > 100:
+        raise Refused(
+            f"NOTIFY is never, or a list of success, failure and delay, not {excerpt(value)}"
+        )
+    return value
+
+
+def check_ret(value: str) -> str:
+    if value.upper() not in ("FULL", "HDRS") or not value.isascii():
+        raise Refused(f"RET is full or hdrs, not {excerpt(value)}")
+    return value
+
+
+def check_envid(xtext: str) -> str:
+    text = xtext_decode(xtext)
+    if not (0 < len(text) <= _ENVID_LENGTH and text.isascii() and text.isprintable()):
+        raise Refused(f"ENVID is 1 to {_ENVID_LENGTH} printable ASCII characters")
+    return xtext
+
+
+def check_orcpt(value: str) -> str:
+    kind, _, xtext = value.partition(";")
+    if not (xtext and kind.isascii() and kind.replace("-", "").isalnum()):
+        raise Refused("ORCPT is an address type, a semicolon and an address")
+    if len(xtext) > _ORCPT_LENGTH or not original_recipient(value)[1].isprintable():
+        raise Refused(f"ORCPT is at most {_ORCPT_LENGTH} printable characters")
+    return value
+
+
+def original_recipient(orcpt: str) -> tuple[str, str]:
+    """The address type and the decoded address."""
+    kind, _, xtext = orcpt.partition(";")
+    if kind.lower() != "utf-8":
+        return kind, xtext_decode(xtext)
+    try:
+        return kind, unescape_unicode(xtext_decode(xtext))
+    except Refused:  # RFC 6533 section 3 also allows the bare address
+        return kind, unescape_unicode(xtext)
+
+
+def unescape_unicode(text: str) -> str:
+    r"""Undo the \x{HEX} escapes of RFC 6533 section 3."""
+    plain, *escaped = text.split("\\x{")
+    for piece in escaped:
+        digits, brace, rest = piece.partition("}")
+        valid = brace and digits and _HEX.issuperset(digits.upper()) and int(digits, 16) < 0x110000
+        valid = valid and not 0xD800 <= int(digits, 16) <= 0xDFFF
+        plain += chr(int(digits, 16)) + rest if valid else "\\x{" + piece
+    return plain
+
+
+def ascii_orcpt(orcpt: str) -> str:
+    """The form for a transaction without SMTPUTF8 (RFC 6533 section 3)."""
+    if orcpt.isascii():
+        return orcpt
+    address = original_recipient(orcpt)[1]
+    return "utf-8;" + "".join(
+        c if "!" <= c <= "~" and c not in "+=\\" else f"\\x{{{ord(c):02X}}}" for c in address
+    )
+
+
+def without_success(notify: str) -> str:
+    """NOTIFY for the members of an expanded alias (RFC 3461 section 5.2.7.3 c)."""
+    words = [word for word in notify.split(",") if word.upper() != "SUCCESS"]
+    return ",".join(words) if words else "NEVER"

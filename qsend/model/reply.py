@@ -1,0 +1,99 @@
+"""SMTP replies from other servers: reading them strictly, and their status codes."""
+
+import re
+from typing import NamedTuple
+
+from qsend.model.text import decode, excerpt
+
+_LONGEST_REPLY = 32_768
+_CODES = {b"%d" % code: code for code in range(200, 600)}
+_STATUS = re.compile(r"\d{3}[ -]#?([245])\.(\d{1,3})\.(\d{1,3})(?!\S)", re.A)
+
+# The best fit (RFC 3463 section 3) for a reply that has no usable code of its own.
+_BY_STAGE_AND_CODE = {
+    ("RCPT", 450): "2.0",
+    ("RCPT", 452): "2.2",
+    ("RCPT", 501): "1.3",
+    ("RCPT", 550): "1.1",
+    ("RCPT", 551): "1.6",
+    ("RCPT", 552): "2.2",
+    ("RCPT", 553): "1.3",
+    ("MAIL", 501): "1.7",
+    ("MAIL", 553): "1.7",
+}
+_BY_CODE = {
+    421: "3.2", 451: "3.0", 452: "3.1", 500: "5.2", 501: "5.4", 502: "5.1", 503: "5.1",
+    504: "5.4", 521: "3.2", 530: "7.0", 552: "3.4", 555: "5.4", 556: "1.10",
+}  # fmt: skip
+_BY_STAGE = {"MAIL": "1.0"}
+_NAMES = re.compile(r"<[^<> ]*>|(?<!\S)\S*@\S*")
+_POLICY = re.compile(
+    r"(?i)spam|\bblock(?:ed|ing|ex|.?list)|black.?list|\b(?:rbl|dnsbl|spf|dkim|dmarc|ptr|rdns)\b"
+    r"|\bpolic(?:y|ies)|denied|banned|reputation|virus|malware|unsolicited|\babuse|prohibited"
+    r"|\brelaying|\b(?:not|to) relay|relay not|not (?:allowed|permitted|authori[sz]ed)|permission"
+    r"|authenticat|reverse (?:dns|hostname)|sender (?:address |was )?(?:rejected|verif)"
+    r"|rate.?limit|gr[ae]y.?list|content rejected"
+)
+
+
+def without_addresses(text: str) -> str:
+    """Lest spam@ or full@ in an address be taken for the server's words."""
+    return " ".join(_NAMES.sub("", text).split())
+
+
+def sounds_like_policy(text: str) -> bool:
+    """550 means "no such user", but servers also say it when they distrust the sender."""
+    return bool(_POLICY.search(without_addresses(text)))
+
+
+class Junk(Exception):
+    """Bytes that are not an SMTP reply."""
+
+
+class Reply(NamedTuple):
+    code: int
+    text: str  # every line with its code, joined by LF
+
+    @property
+    def own_status(self) -> str:
+        """The server's enhanced code, if it is well formed and agrees with the reply's class."""
+        match = _STATUS.match(self.text)
+        if not match or int(match[1]) != self.code // 100:
+            return ""
+        return ".".join(str(int(number)) for number in match.groups())
+
+    def status(self, stage: str) -> str:
+        if own := self.own_status:
+            return own
+        if self.code >= 400 and sounds_like_policy(self.text):
+            return f"{self.code // 100}.7.1"
+        detail = _BY_STAGE_AND_CODE.get((stage, self.code)) or _BY_CODE.get(self.code)
+        return f"{self.code // 100}.{detail or _BY_STAGE.get(stage, '0.0')}"
+
+
+class ReplyReader:
+    """Collects whole replies (RFC 5321 section 4.2) in `replies`, within a bound on each."""
+
+    def __init__(self) -> None:
+        self.replies: list[Reply] = []
+        self._lines: list[bytes] = []
+        self._size = 0
+        self._rest = b""
+
+    def feed(self, data: bytes) -> None:
+        *lines, self._rest = (self._rest + data).split(b"\n")
+        for line in lines:
+            line = line.removesuffix(b"\r")
+            code, mark = _CODES.get(line[:3]), line[3:4]
+            mixed = self._lines and self._lines[0][:3] != line[:3]
+            if code is None or mark not in b" -" or mixed:
+                raise Junk(f"malformed reply {excerpt(decode(line))}")
+            self._lines.append(line)
+            self._size += len(line)
+            if self._size > _LONGEST_REPLY:
+                break
+            if mark != b"-":
+                self.replies.append(Reply(code, decode(b"\n".join(self._lines))))
+                self._lines, self._size = [], 0
+        if self._size + len(self._rest) > _LONGEST_REPLY:
+            raise Junk("endless reply")

@@ -1,0 +1,56 @@
+"""When to try again, and when to give up."""
+
+import math
+from typing import NamedTuple
+
+from qsend.model.envelope import Recipient
+from qsend.model.result import DELAYED, FAILED, Progress, Result
+
+_JITTER = 0.05
+_TRIES_BEFORE_EXPIRY = 3
+_EXPIRED = "I am giving up now; this message has been in the queue too long."
+
+
+class Schedule(NamedTuple):
+    base: int
+    lifetime: int
+    delay_warning: int
+
+    def after(
+        self,
+        result: Result,
+        before: Progress | None,
+        recipient: Recipient,
+        born: float,
+        started: float,
+        now: float,
+    ) -> Progress:
+        """Where a result leaves a recipient."""
+        earlier = before.tries if before else 0
+        if result.action != DELAYED:
+            return Progress(result, started, earlier + 1)
+        # A clock that leaps ahead, or a long outage, must not bounce mail that was barely tried.
+        needed = min(_TRIES_BEFORE_EXPIRY, math.isqrt(self.lifetime // self.base))
+        expired = started - born >= self.lifetime
+        if expired and earlier >= needed:
+            return Progress(result._replace(action=FAILED, closing=_EXPIRED), started, earlier + 1)
+        warned = bool(before and before.told)
+        age = max(now - born, 0)
+        if expired:
+            return Progress(result, started, earlier + 1, now + self.base, warned)
+        step = math.isqrt(int(age) // self.base) + 1
+        # The jitter comes from the birth time, so a message's recipients stay in one round.
+        jitter = (born % 1) * _JITTER * (2 * step - 1)
+        next_age = min((step**2 + jitter) * self.base, self.lifetime)
+        if not warned and age < self.delay_warning and recipient.asked_for("DELAY"):
+            next_age = min(next_age, self.delay_warning)
+        return Progress(result, started, earlier + 1, now + next_age - age, warned)
+
+
+def is_due(progress: Progress | None, now: float, flushed: float = 0) -> bool:
+    if progress is None:
+        return True
+    clock_went_back = now < progress.time
+    return progress.result.action == DELAYED and (
+        progress.due <= now or progress.time < flushed <= now or clock_went_back
+    )
