@@ -1,0 +1,1 @@
+"""The queue on disk. docs/spool.md describes the format."""

@@ -1,0 +1,222 @@
+"""The bytes of a spool entry: a fixed-width first line, the content, the envelope, a note.
+
+The envelope comes after the content because qmail-queue's callers send it last.
+"""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterator
+from zlib import crc32
+
+from qsend.errors import Damaged
+from qsend.model.envelope import MAIL, Envelope, Recipient
+from qsend.spool import durable
+from qsend.spool.home import FORMAT_VERSION
+
+CHUNK = 65536
+
+_MAGIC = b"qsend %d " % FORMAT_VERSION
+_FIRST_LINE = _MAGIC + b"%012d %010d %08x %08x\n"
+_CONTENT_AT = len(_FIRST_LINE % (0, 0, 0, 0))
+_LONGEST_ENVELOPE = 256 << 20
+_LATEST_TIME = 1 << 37
+# Neither follow a link nor wait on a FIFO that someone left in incoming/.
+_READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+
+
+class Entry:
+    """A message as the spool holds it. Immutable once committed."""
+
+    __slots__ = (
+        "born", "checksum", "content", "eight_bit", "envelope", "id", "lines", "note", "origin",
+        "owner", "path", "pid", "size", "uid",
+    )  # fmt: skip
+
+    envelope: Envelope
+
+    def __init__(self, id: int, born: float, uid: int, pid: int, origin: str = "") -> None:
+        self.id = id
+        self.born = born
+        self.uid = uid
+        self.pid = pid
+        self.origin = origin  # its name in incoming/, or the id of the message it was made from
+        self.note = b""  # journal records for that message, which recovery replays
+        self.size = self.lines = self.checksum = 0
+        self.eight_bit = False
+        self.path = ""
+        self.owner = -1  # of the file, which unlike `uid` cannot be forged
+        self.content: bytes | None = None  # all of a small message
+
+    def chunks(self) -> Iterator[bytes]:
+        """The content. Damage is raised before the last chunk, so it never passes for whole."""
+        if self.content is not None:
+            yield self.content
+            return
+        descriptor = os.open(self.path, _READ)
+        try:
+            if os.fstat(descriptor).st_uid != self.owner != -1:
+                raise Damaged("the file was replaced")
+            checksum = 0
+            for offset in range(0, self.size, CHUNK):
+                wanted = min(CHUNK, self.size - offset)
+                chunk = os.pread(descriptor, wanted, _CONTENT_AT + offset)
+                checksum = crc32(chunk, checksum)
+                last = offset + wanted == self.size
+                if len(chunk) < wanted or (last and checksum != self.checksum):
+                    raise Damaged("the content does not match its checksum")
+                yield chunk
+        finally:
+            os.close(descriptor)
+
+
+class Draft:
+    """An entry being written. A small one touches the disk only when it is committed."""
+
+    def __init__(self, entry: Entry, temporary: str, final: str, mode: int = 0o600) -> None:
+        self.entry = entry
+        entry.path = final
+        self._temporary = temporary
+        self._mode = mode
+        self._descriptor: int | None = None
+        self._buffer: list[bytes] = []
+        self._buffered = 0
+
+    @property
+    def on_disk(self) -> bool:
+        return self._descriptor is not None
+
+    def write(self, data: bytes) -> None:
+        entry = self.entry
+        entry.size += len(data)
+        entry.lines += data.count(b"\n")
+        entry.checksum = crc32(data, entry.checksum)
+        entry.eight_bit = entry.eight_bit or not data.isascii()
+        self._buffer.append(data)
+        self._buffered += len(data)
+        if self._buffered >= CHUNK:
+            self._flush(b"\n" * _CONTENT_AT)
+
+    def sync_content(self) -> None:
+        """Do the slow part of a large commit ahead of it, where it holds up no batch."""
+        if self._descriptor is not None:
+            os.fsync(self._descriptor)
+
+    def commit(self) -> durable.Change:
+        entry = self.entry
+        try:
+            tail = _encode_envelope(entry)
+            first_line = _FIRST_LINE % (entry.size, len(tail), entry.checksum, crc32(tail))
+            if not self.on_disk:
+                entry.content = b"".join(self._buffer)
+            self._buffer.append(tail)
+            descriptor = self._flush(first_line)
+            if entry.content is None:
+                os.pwrite(descriptor, first_line, 0)
+            durable.start_writeback(descriptor)
+            yield None
+            yield from durable.publish(descriptor, self._temporary, entry.path)
+        except BaseException:
+            self.abandon()
+            raise
+        self._descriptor = None
+        os.close(descriptor)
+
+    def abandon(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+            durable.discard(self._temporary)
+
+    def _flush(self, first_line: bytes) -> int:
+        if self._descriptor is None:
+            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+            self._descriptor = os.open(self._temporary, flags, 0o600)
+            if self._mode != 0o600:
+                os.fchmod(self._descriptor, self._mode)  # whatever the submitter's umask
+            self._buffer.insert(0, first_line)
+        durable.write_all(self._descriptor, b"".join(self._buffer))
+        self._buffer, self._buffered = [], 0
+        return self._descriptor
+
+
+def read_entry(path: str) -> Entry:
+    descriptor = os.open(path, _READ)
+    try:
+        status = os.fstat(descriptor)
+        if not stat.S_ISREG(status.st_mode):
+            raise Damaged("not a regular file")
+        start = os.read(descriptor, min(status.st_size, CHUNK))
+        if not start.startswith(_MAGIC):
+            raise Damaged("not a spool entry")
+        sizes = start[len(_MAGIC) : _CONTENT_AT].split()
+        size, tail_size, checksum, tail_checksum = map(int, sizes, (10, 10, 16, 16))
+        end = _CONTENT_AT + size
+        if size < 0 or not 0 < tail_size < _LONGEST_ENVELOPE or end + tail_size != status.st_size:
+            raise Damaged(f"{status.st_size} bytes long instead of {end + tail_size}")
+        whole = len(start) == status.st_size
+        tail = start[end:] if whole else os.pread(descriptor, tail_size, end)
+        if crc32(tail) != tail_checksum:
+            raise Damaged("the envelope does not match its checksum")
+        entry = _decode_envelope(tail)
+    except (ValueError, KeyError, TypeError):
+        raise Damaged("malformed") from None
+    finally:
+        os.close(descriptor)
+    entry.path, entry.owner, entry.size, entry.checksum = path, status.st_uid, size, checksum
+    if whole:
+        entry.content = start[_CONTENT_AT:end]
+        if crc32(entry.content) != checksum:
+            raise Damaged("the content does not match its checksum")
+    return entry
+
+
+def _encode_envelope(entry: Entry) -> bytes:
+    envelope = entry.envelope
+    optional = {
+        "origin": entry.origin,
+        "kind": envelope.kind != MAIL and envelope.kind,
+        "client": envelope.client,
+        "ret": envelope.ret,
+        "envid": envelope.envid,
+        "copy": envelope.full_copy and "full",
+        "body": entry.eight_bit and "8bit",
+    }
+    lines = [
+        f"id {entry.id}\nborn {entry.born:.6f}\nuid {entry.uid}\npid {entry.pid}",
+        f"lines {entry.lines}\nfrom {envelope.sender}",
+        *[f"{name} {value}" for name, value in optional.items() if value],
+        *[
+            f"to {r.address}\t{r.notify}\t{r.orcpt}\t{r.target}".rstrip("\t")
+            for r in envelope.recipients
+        ],
+        "\n",
+    ]
+    return "\n".join(lines).encode() + entry.note
+
+
+def _decode_envelope(tail: bytes) -> Entry:
+    text, _, note = tail.partition(b"\n\n")
+    head, *recipients = text.decode().split("\nto ")
+    fields = dict([line.split(" ", 1) for line in head.split("\n")])
+    entry = Entry(
+        int(fields["id"]),
+        float(fields["born"]),
+        int(fields["uid"]),
+        int(fields["pid"]),
+        fields.get("origin", ""),
+    )
+    if not recipients or not 0 <= entry.born < _LATEST_TIME:
+        raise ValueError
+    entry.lines, entry.eight_bit, entry.note = int(fields["lines"]), "body" in fields, note
+    entry.envelope = Envelope(
+        fields["from"],
+        [Recipient(*line.split("\t", 3)) for line in recipients],
+        ret=fields.get("ret", ""),
+        envid=fields.get("envid", ""),
+        kind=fields.get("kind", MAIL),
+        client=fields.get("client", ""),
+        full_copy="copy" in fields,
+    )
+    return entry

@@ -1,0 +1,112 @@
+"""The directories of a home, their permissions, and the spool's format version."""
+
+import os
+
+from qsend.errors import SpoolError
+from qsend.spool import durable
+
+FORMAT_VERSION = 1
+CONTROL_SOCKET = "control"  # in run/
+
+DIRECTORY_MODES = {
+    "queue": 0o755,
+    # Anyone may add a file. Sticky: nobody can remove another's. Setgid: it gets the daemon's
+    # group, through which only the daemon can read it. Readable: a submitter must sync it.
+    "queue/incoming": 0o3777,
+    "queue/tmp": 0o700,
+    "queue/handover": 0o700,
+    "queue/mess": 0o700,
+    "queue/journal": 0o700,
+    "queue/corrupt": 0o700,
+    "queue/dead": 0o700,
+    "log": 0o750,
+    "mail": 0o700,
+    "run": 0o755,
+}
+
+
+class Home:
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.queue = f"{path}/queue"
+        self.incoming = f"{self.queue}/incoming"
+        self.tmp = f"{self.queue}/tmp"
+        self.handover = f"{self.queue}/handover"
+        self.mess = f"{self.queue}/mess"
+        self.journal = f"{self.queue}/journal"
+        self.corrupt = f"{self.queue}/corrupt"
+        self.dead = f"{self.queue}/dead"
+        self.log = f"{path}/log"
+        self.run = f"{path}/run"
+        self.trigger = f"{self.run}/trigger"
+
+    def check_version(self) -> bool:
+        """Whether the spool has been laid out. Raises if it is absent or not ours to touch."""
+        try:
+            with open(f"{self.queue}/version", "rb") as file:
+                version = file.read(20).strip()
+        except FileNotFoundError:
+            if os.path.isdir(self.queue):
+                return False
+            raise SpoolError(
+                f"{self.path} is not a qsend home; run qsend init, or set QSEND_HOME"
+            ) from None
+        if version != b"%d" % FORMAT_VERSION:
+            raise SpoolError(
+                f"{self.queue} has format {version.decode('latin-1')!a}, and this qsend knows"
+                f" only format {FORMAT_VERSION}; nothing was touched"
+            )
+        return True
+
+    def lay_out(self, owner: tuple[int, int] | None = None) -> None:
+        """Create whatever is missing, and change nothing that exists."""
+        created = False
+        for name, mode in DIRECTORY_MODES.items():
+            path = f"{self.path}/{name}"
+            try:
+                os.mkdir(path, 0o700)
+            except FileExistsError:
+                continue
+            if owner:
+                os.chown(path, *owner)
+            os.chmod(path, mode)
+            created = True
+        if created:
+            durable.sync_directory(self.queue)
+            durable.sync_directory(self.path)
+        durable.create_file(f"{self.queue}/version", b"%d\n" % FORMAT_VERSION, 0o644)
+
+    def take_over(self) -> None:
+        """Get ready to change the spool."""
+        self.check_version()
+        owner = os.stat(self.queue)
+        if os.geteuid() in (0, owner.st_uid):
+            self.lay_out((owner.st_uid, owner.st_gid) if os.geteuid() == 0 else None)
+        self.become_owner()
+
+    def become_owner(self) -> None:
+        """Root turns into the spool's owner, so that it leaves no file the daemon cannot use."""
+        owner = os.stat(self.queue)
+        if os.geteuid() == owner.st_uid:
+            return
+        if os.geteuid() != 0:
+            raise SpoolError(f"only root and uid {owner.st_uid} may work on {self.queue}")
+        import pwd
+
+        try:
+            os.initgroups(pwd.getpwuid(owner.st_uid).pw_name, owner.st_gid)
+        except KeyError:
+            os.setgroups([])
+        os.setgid(owner.st_gid)
+        os.setuid(owner.st_uid)
+
+    def wake_daemon(self, incoming_name: str) -> None:
+        """A hint only: a daemon that misses it finds the file when it next looks."""
+        try:
+            descriptor = os.open(self.trigger, os.O_WRONLY | os.O_NONBLOCK | os.O_NOFOLLOW)
+            try:
+                os.write(descriptor, incoming_name.encode() + b"\n")
+            finally:
+                os.close(descriptor)
+        except OSError:
+            pass

@@ -1,0 +1,52 @@
+"""queue/incoming/, where any local user may leave a message for the daemon.
+
+Names are ID-TOKEN. Ids are microseconds: odd here, even when the daemon makes them. The random
+token keeps two users' names apart, and since an entry repeats its own name, a link to some other
+file is never mistaken for a submission.
+"""
+
+import os
+import stat
+import time
+
+from qsend.errors import Damaged, Refused
+from qsend.spool.entry import Draft, Entry, read_entry
+from qsend.spool.home import Home
+
+TEMPORARY_PREFIX = "tmp-"
+
+
+def new_draft(home: Home) -> Draft:
+    if not home.check_version():
+        home.lay_out()
+    now = time.time()
+    id = int(now * 1e6) | 1
+    entry = Entry(id, now, os.getuid(), os.getpid(), f"{id}-{os.urandom(8).hex()}")
+    temporary = f"{home.incoming}/{TEMPORARY_PREFIX}{os.urandom(8).hex()}"
+    ours = os.stat(home.incoming).st_uid == os.geteuid()
+    return Draft(entry, temporary, f"{home.incoming}/{entry.origin}", 0o600 if ours else 0o640)
+
+
+def looks_like_name(text: str) -> bool:
+    id, _, token = text.partition("-")
+    return text.isascii() and id.isdigit() and token.isalnum()
+
+
+def names(home: Home) -> list[str]:
+    return sorted(n for n in os.listdir(home.incoming) if not n.startswith(TEMPORARY_PREFIX))
+
+
+def read(home: Home, name: str) -> Entry:
+    """A submission, with nothing in its envelope taken on trust."""
+    path = f"{home.incoming}/{name}"
+    if not (looks_like_name(name) and stat.S_ISREG(os.lstat(path).st_mode)):
+        raise Damaged("not a submitted file")
+    entry = read_entry(path)
+    well_named = entry.origin == name and name.startswith(f"{entry.id}-")
+    if not (well_named and 0 < entry.id < 1 << 62 and entry.id % 2):
+        raise Damaged("not the file that was submitted under this name")
+    try:
+        entry.envelope = entry.envelope.checked()
+    except Refused as error:
+        raise Damaged(str(error)) from None
+    return entry

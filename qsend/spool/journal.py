@@ -1,0 +1,85 @@
+"""The bytes of a journal, and the state of a message that they add up to.
+
+A record is a line: a checksum and a JSON object. Records set state rather than change it, so
+writing one twice is harmless, and one that is lost can only cause a repeat.
+"""
+
+import json
+from collections.abc import Iterable, Mapping
+from zlib import crc32
+
+from qsend.model.result import DELAYED, Progress, Result
+from qsend.spool.entry import Entry
+
+HOLD = "hold"
+RELEASE = "release"
+FLUSH = "flush"
+
+
+class Message:
+    """An entry and what has happened to it."""
+
+    __slots__ = ("bad_records", "entry", "has_journal", "held", "progress")
+
+    def __init__(self, entry: Entry) -> None:
+        self.entry = entry
+        self.progress: list[Progress | None] = [None] * len(entry.envelope.recipients)
+        self.held = False
+        self.has_journal = False
+        self.bad_records = 0
+
+    def pending(self) -> list[int]:
+        """The recipients that will be tried again."""
+        return [i for i, p in enumerate(self.progress) if not p or p.result.action == DELAYED]
+
+    def next_try(self) -> float | None:
+        times = (p.due if (p := self.progress[i]) else self.entry.born for i in self.pending())
+        return min(times, default=None)
+
+    def update(self, changes: Mapping[int, Progress]) -> None:
+        for index, progress in changes.items():
+            self.progress[index] = progress
+
+    def obey(self, order: str) -> None:
+        if order != FLUSH:
+            self.held = order == HOLD
+        if order != HOLD:
+            self.progress = [p and p._replace(due=min(p.due, p.time)) for p in self.progress]
+
+    def replay(self, lines: Iterable[bytes]) -> None:
+        self.has_journal = True
+        for line in lines:
+            try:
+                if line := line.rstrip(b"\n"):
+                    self._replay_record(line)
+            except (ValueError, LookupError, TypeError):
+                self.bad_records += 1
+
+    def _replay_record(self, line: bytes) -> None:
+        if int(line[:8], 16) != crc32(line[9:]):
+            raise ValueError
+        record = json.loads(line[9:])
+        if "order" in record:
+            self.obey(record["order"])
+            return
+        indexes, result = record.pop("to"), Result(**record.pop("result"))
+        self.update(dict.fromkeys(indexes, Progress(result, **record)))
+
+
+def encode_progress(changes: Mapping[int, Progress]) -> bytes:
+    alike: dict[Progress, list[int]] = {}
+    for index, progress in changes.items():
+        alike.setdefault(progress, []).append(index)
+    return b"".join(
+        _line({"to": indexes, **progress._asdict(), "result": progress.result._asdict()})
+        for progress, indexes in alike.items()
+    )
+
+
+def encode_order(order: str) -> bytes:
+    return _line({"order": order})
+
+
+def _line(record: Mapping[str, object]) -> bytes:
+    text = json.dumps(record).encode()
+    return b"%08x %s\n" % (crc32(text), text)

@@ -1,0 +1,134 @@
+"""Reading queued messages, and every move between the states in docs/architecture.md.
+
+Anyone with access may read. Only the holder of the spool's lock makes changes.
+"""
+
+import contextlib
+import itertools
+import os
+import time
+from collections.abc import Callable, Iterator
+
+from qsend.errors import Damaged
+from qsend.spool import durable, incoming
+from qsend.spool.durable import Change
+from qsend.spool.entry import Draft, Entry, read_entry
+from qsend.spool.home import Home
+from qsend.spool.journal import Message
+
+_SORTED_RUN = 20_000
+
+
+class Store:
+    def __init__(self, home: Home) -> None:
+        self.home = home
+        self._last_id = 0
+
+    def load(self, id: int, directory: str = "") -> Message:
+        entry = read_entry(f"{directory or self.home.mess}/{id}")
+        if entry.id != id:
+            raise Damaged(f"holds message {entry.id}")
+        message = Message(entry)
+        journal = f"{self.home.journal}/{id}"
+        try:
+            with open(journal, "rb") as lines:
+                message.replay(lines)
+        except FileNotFoundError:
+            pass
+        return message
+
+    def ids(self, directory: str = "") -> Iterator[int]:
+        """Roughly oldest first, without holding every name of a deep queue."""
+        with os.scandir(directory or self.home.mess) as files:
+            found = (int(f.name) for f in files if f.name.isascii() and f.name.isdigit())
+            while run := sorted(itertools.islice(found, _SORTED_RUN)):
+                yield from run
+
+    def messages(self, damaged: Callable[[str, Exception], None]) -> Iterator[Message]:
+        """Every accepted, unfinished message, even while a daemon moves them about."""
+        home = self.home
+        seen: set[int] = set()
+        origins: set[str] = set()
+        # Messages move only towards mess/, so a later look finds what an earlier one missed.
+        for directory in (home.mess, home.incoming, home.mess, home.handover, home.mess):
+            waiting = directory == home.incoming
+            names = incoming.names(home) if waiting else sorted(set(self.ids(directory)) - seen)
+            for name in names:
+                try:
+                    if isinstance(name, str):
+                        message = Message(incoming.read(home, name))
+                    else:
+                        message = self.load(name, directory)
+                except FileNotFoundError:
+                    continue
+                except (Damaged, OSError) as error:
+                    damaged(f"{directory}/{name}", error)
+                    seen.add(name if isinstance(name, int) else 0)
+                    continue
+                if not waiting:
+                    seen.add(message.entry.id)
+                origin = message.entry.origin
+                if origin not in origins:
+                    origins.update([origin] if "-" in origin else [])
+                    yield message
+
+    def is_taken(self, id: int) -> bool:
+        return os.access(f"{self.home.mess}/{id}", os.F_OK)
+
+    def new_draft(self, origin: str = "", id: int = 0) -> Draft:
+        """A draft with an origin is committed to handover/, and from there `promote`d."""
+        now = time.time()
+        while not id:
+            self._last_id = max(self._last_id + 2, int(now * 1e6) & ~1)
+            id = 0 if self.is_taken(self._last_id) else self._last_id
+        entry = Entry(id, now, os.getuid(), os.getpid(), origin)
+        directory = self.home.handover if origin else self.home.mess
+        return Draft(entry, f"{self.home.tmp}/{id}", f"{directory}/{id}")
+
+    def promote(self, entry: Entry) -> Change:
+        """Move an entry from incoming/ or handover/ to mess/. Safe to repeat after a failure."""
+        source, final = entry.path, f"{self.home.mess}/{entry.id}"
+        with contextlib.suppress(FileNotFoundError):
+            os.rename(source, final)
+        yield self.home.mess
+        yield source.rpartition("/")[0]
+        entry.path = final
+
+    def append(self, id: int, records: bytes) -> Change:
+        flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT
+        descriptor = os.open(f"{self.home.journal}/{id}", flags, 0o600)
+        try:
+            durable.write_all(descriptor, b"\n" + records)  # the LF ends a torn record
+            durable.start_writeback(descriptor)
+            yield None
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+        yield self.home.journal
+
+    def remove(self, id: int, has_journal: bool) -> Change:
+        durable.discard(f"{self.home.mess}/{id}")
+        yield self.home.mess
+        if has_journal:  # only now: an entry without its journal would be delivered afresh
+            durable.discard(f"{self.home.journal}/{id}")
+
+    def remove_incoming(self, name: str) -> Change:
+        durable.discard(f"{self.home.incoming}/{name}")
+        yield self.home.incoming
+
+    def keep_dead(self, id: int) -> Change:
+        os.link(f"{self.home.mess}/{id}", f"{self.home.dead}/{id}.{time.time():.6f}")
+        yield self.home.dead
+
+    def set_aside(self, path: str) -> Change:
+        """Move a damaged file to corrupt/, along with its journal."""
+        directory, _, name = path.rpartition("/")
+        kept = f"{self.home.corrupt}/{name[:100]}"
+        if os.path.lexists(kept):
+            kept += f".{time.time():.6f}"
+        os.rename(path, kept)
+        yield self.home.corrupt
+        yield directory
+        if directory == self.home.mess:
+            with contextlib.suppress(FileNotFoundError):
+                os.rename(f"{self.home.journal}/{name}", f"{kept}.journal")
