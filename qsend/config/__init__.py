@@ -1,0 +1,1 @@
+"""The control files and what follows from them."""

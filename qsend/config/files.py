@@ -1,0 +1,159 @@
+"""The one reader of control files: encodings, comments, and errors that name file and line."""
+
+from __future__ import annotations
+
+import os
+
+from qsend.errors import ConfigError, Refused, explain
+from qsend.model import address, limits
+from qsend.model.text import decode, excerpt
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Callable
+    from typing import TypeVar
+
+    T = TypeVar("T")
+
+DEFAULT_HOME = "/var/qsend"
+_FREE_TEXT = ("aliases", "smtproutes")  # a command or a password may begin a word with #
+
+
+def find_home(option: str | None = None) -> str:
+    return os.path.abspath(option or os.environ.get("QSEND_HOME") or DEFAULT_HOME)
+
+
+class Control:
+    """Reads a home's control files, collecting every problem rather than stopping at one.
+
+    A parser takes a line's text and raises ValueError with the complaint.
+    """
+
+    def __init__(self, home: str) -> None:
+        self.directory = f"{home}/control"
+        self.errors: list[str] = []
+        self.warnings: list[str] = []
+        self.known: set[str] = set()
+
+    def verify(self) -> None:
+        if self.errors:
+            raise ConfigError("; ".join(self.errors))
+
+    def value(self, name: str, parse: Callable[[str], T], default: T) -> T:
+        lines = self._lines(name) or []
+        if len(lines) > 1:
+            self.warnings.append(f"control/{name}:{lines[1][0]}: only the first value counts")
+        values = self._parse(name, lines[:1], parse)
+        return values[0] if values else default
+
+    def entries(self, name: str, parse: Callable[[str], T], default: list[T]) -> list[T]:
+        lines = self._lines(name)
+        return default if lines is None else self._parse(name, lines, parse)
+
+    def table(self, name: str, parse: Callable[[str], T]) -> dict[str, T]:
+        """Lines of key:value, where a key is an address, a domain, a .suffix or empty."""
+
+        def parse_line(text: str) -> tuple[str, T]:
+            colon = text.find(":", text.find("]") + 1 if text.startswith("[") else 0)
+            if colon < 0:
+                raise ValueError("a colon is missing")
+            return _table_key(text[:colon].strip()), parse(text[colon + 1 :].strip())
+
+        return dict(self.entries(name, parse_line, []))
+
+    def _parse(self, name: str, lines: list[tuple[int, str]], parse: Callable[[str], T]) -> list[T]:
+        values = []
+        for number, text in lines:
+            try:
+                if not text.replace("\t", " ").isprintable():
+                    raise ValueError("a control character, or not UTF-8; save the file as UTF-8")
+                values.append(parse(text))
+            except (ValueError, Refused) as error:
+                self.errors.append(f"control/{name}:{number}: {error}")
+        return values
+
+    def _lines(self, name: str) -> list[tuple[int, str]] | None:
+        self.known.add(name)
+        try:
+            with open(f"{self.directory}/{name}", "rb") as file:
+                data = file.read()
+        except FileNotFoundError:
+            return None
+        except OSError as error:
+            self.errors.append(explain(error))
+            return None
+        utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
+        text = data.decode("utf-16", "replace") if utf16 else decode(data)
+        text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+        lines: list[tuple[int, str]] = []
+        for number, raw in enumerate(text.split("\n"), 1):
+            line = _without_comment(raw.strip(), "# " if name in _FREE_TEXT else "#")
+            if line and name == "aliases" and lines and lines[-1][1].endswith(","):
+                lines[-1] = lines[-1][0], f"{lines[-1][1]} {line}"
+            elif line:
+                lines.append((number, line))
+        return lines
+
+
+def _without_comment(line: str, mark: str) -> str:
+    if line.startswith("#"):
+        return ""
+    at = (line.replace("\t", " ") + " ").find(" " + mark)
+    return line[:at].rstrip() if at >= 0 else line
+
+
+def _table_key(key: str) -> str:
+    local, at, domain = key.rpartition("@")
+    dot = "." * domain.startswith(".")
+    try:
+        return local.lower() + at + dot + (mail_domain(domain[len(dot) :]) if key else "")
+    except ValueError:  # without the text: in a garbled route it may be the password
+        raise ValueError("what stands before the colon is not a domain or a .suffix") from None
+
+
+def number(text: str) -> int:
+    if not (text.isascii() and text.isdigit() and len(text) < 16):
+        raise ValueError(f"{excerpt(text)} is not a whole number")
+    return int(text)
+
+
+def is_host_name(name: str) -> bool:
+    return len(name) <= 253 and all(
+        len(label) < 64 and label.isascii() and label.replace("-", "a").replace("_", "a").isalnum()
+        for label in name.split(".")
+    )
+
+
+def host_name(text: str) -> str:
+    name = address.ascii_domain(text).removesuffix(".")
+    if not is_host_name(name) and not address.is_literal(name):
+        raise ValueError(f"{excerpt(text)} is not a host name")
+    address.check(f"x@{name}")
+    return name
+
+
+def mail_domain(text: str) -> str:
+    return host_name(text).lower()
+
+
+class SubmitSettings:
+    """What injection needs. None of these files holds a secret."""
+
+    def __init__(self, control: Control) -> None:
+        self.me = control.value("me", host_name, os.uname().nodename)
+        self.defaulthost = control.value("defaulthost", _default_host, self.me)
+        self.defaultdomain = control.value("defaultdomain", host_name, self.me)
+        self.plusdomain = control.value("plusdomain", host_name, self.me)
+        self.idhost = control.value("idhost", host_name, self.me)
+        self.databytes = control.value("databytes", number, limits.DEFAULT_DATABYTES)
+
+
+def _default_host(text: str) -> str:
+    return host_name(text.removesuffix("+")) + "+" * text.endswith("+")
+
+
+def load_submit_settings(home: str) -> SubmitSettings:
+    control = Control(home)
+    settings = SubmitSettings(control)
+    control.verify()
+    return settings

@@ -1,0 +1,111 @@
+"""Every setting of a home, read at once, so a bad edit can be refused as a whole."""
+
+import os
+import ssl
+
+from qsend.config import network
+from qsend.config.files import Control, SubmitSettings, host_name, mail_domain, number
+from qsend.config.routing import Router
+from qsend.errors import explain
+from qsend.model import address
+from qsend.model.retry import Schedule
+from qsend.model.text import excerpt
+from qsend.notices.policy import NoticeSettings
+
+
+class Settings(SubmitSettings):
+    def __init__(self, control: Control) -> None:
+        super().__init__(control)
+        value = control.value
+        if not value("me", str, ""):
+            control.errors.append("control/me: this host's name is missing")
+        self.router = Router(control, self.me)
+        self.helohost = value("helohost", host_name, self.me)
+        self.concurrencylocal = value("concurrencylocal", number, 10)
+        self.concurrencyremote = value("concurrencyremote", number, 20)
+        self.concurrencydestination = value("concurrencydestination", _positive, 10)
+        self.timeoutconnect = value("timeoutconnect", _positive, 60)
+        self.timeoutremote = value("timeoutremote", _positive, 1200)
+        self.timeoutprogram = value("timeoutprogram", _positive, 600)
+        self.timeoutsmtpd = value("timeoutsmtpd", _positive, 300)
+        self.resolvers = control.entries("resolvers", network.resolver, [])
+        self.allowloopbackmx = value("allowloopbackmx", _switch, False)
+        self.outgoingip = value("outgoingip", lambda text: str(network.parse_ip(text)), "")
+        self.listen = control.entries("listen", network.listen_address, [])
+        self.relayclients = network.relay_clients(control)
+        self.tlscafile = value("tlscafile", lambda text: _authorities(control, text), "")
+        self.dkim_keys = _dkim_keys(control)
+        self.schedule = Schedule(
+            base=value("retrybase", _positive, 400),
+            lifetime=value("queuelifetime", number, 604800),
+            delay_warning=value("delaywarning", number, 14400),
+        )
+        bouncehost = value("bouncehost", host_name, self.me)
+        doublebouncehost = value("doublebouncehost", host_name, self.me)
+        self.notices = NoticeSettings(
+            me=self.me,
+            host=bouncehost,
+            author=_at(value("bouncefrom", address.check, "MAILER-DAEMON"), bouncehost),
+            postmaster=_at(value("doublebounceto", address.check, "postmaster"), doublebouncehost),
+            always_dsn=value("bounceformat", _always_dsn, False),
+            max_bytes=value("bouncemaxbytes", number, 0),
+            schedule=self.schedule,
+        )
+
+
+def load_settings(home: str) -> Settings:
+    control = Control(home)
+    settings = Settings(control)
+    control.verify()
+    return settings
+
+
+def _positive(text: str) -> int:
+    if not number(text):
+        raise ValueError("must be at least 1")
+    return int(text)
+
+
+def _switch(text: str) -> bool:
+    if text not in ("0", "1"):
+        raise ValueError(f"{excerpt(text)} is neither 0 nor 1")
+    return text == "1"
+
+
+def _always_dsn(text: str) -> bool:
+    if text.lower() not in ("auto", "dsn"):
+        raise ValueError(f"{excerpt(text)} is neither auto nor dsn")
+    return text.lower() == "dsn"
+
+
+def _at(mailbox: str, host: str) -> str:
+    return mailbox if "@" in mailbox else f"{mailbox}@{host}"
+
+
+def _authorities(control: Control, text: str) -> str:
+    path = os.path.join(os.path.dirname(control.directory), text)
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(path)
+    except OSError as error:
+        raise ValueError(f"cannot load certificates from {path}: {explain(error)}") from None
+    return path
+
+
+def _dkim_keys(control: Control) -> dict[str, str]:
+    """Each signing domain and the directory of its keys."""
+    control.known.add("dkim")
+    directory = f"{control.directory}/dkim"
+    keys = {}
+    try:
+        for name in os.listdir(directory):
+            if not name.startswith("."):
+                keys[mail_domain(name)] = f"{directory}/{name}"
+                if not os.path.isdir(f"{directory}/{name}"):
+                    raise ValueError(f"{excerpt(name)} is not a directory of keys")
+    except FileNotFoundError:
+        pass
+    except OSError as error:
+        control.errors.append(explain(error))
+    except ValueError as error:
+        control.errors.append(f"control/dkim: {error}")
+    return keys
