@@ -1,0 +1,151 @@
+"""What qsend-inject and qsend-sendmail share: options, the injection itself, error reports."""
+
+from __future__ import annotations
+
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator
+from itertools import chain
+
+from qsend import __version__
+from qsend.config.files import find_home, load_submit_settings
+from qsend.errors import BadAddress, ConfigError, QsendError, Refused, UsageError, explain
+from qsend.intake.prepare import Prepared, Submitter
+from qsend.intake.source import read_message
+from qsend.intake.submission import submit
+from qsend.model import address, dsn_request
+from qsend.model.envelope import Envelope, Recipient
+from qsend.model.lines import LineEnds
+from qsend.model.text import decode, encode, printable
+from qsend.spool.home import Home
+
+
+class Injection:
+    """One message's worth of command line."""
+
+    def __init__(self) -> None:
+        self.home: str | None = None
+        self.sender: str | None = None
+        self.recipients: list[str] = []
+        self.use_header = False
+        self.dot_ends = False
+        self.strict = False
+        self.print_only = False
+        self.notify = self.ret = self.envid = ""
+        self.environment = dict(os.environ)
+
+    def request(self, parameter: str, value: str) -> None:
+        """Take one of the DSN options."""
+        try:
+            if parameter == "notify":
+                self.notify = dsn_request.check_notify(value.replace(" ", "")).upper()
+            elif parameter == "ret":
+                self.ret = dsn_request.check_ret(value).upper()
+            else:
+                self.envid = dsn_request.check_envid(dsn_request.xtext_encode(value))
+        except Refused as error:
+            raise UsageError(str(error)) from None
+
+    def run(self) -> None:
+        home = find_home(self.home)
+        settings = load_submit_settings(home)
+        submitter = Submitter(settings, self.environment, time.time(), os.getpid())
+        if not (self.recipients or self.use_header or self.print_only):
+            raise UsageError("no recipients; name them, or have them read from the header")
+        if sys.stdin is None:
+            raise UsageError("standard input is closed")
+        fields, body = read_message(sys.stdin.buffer, self.dot_ends)
+        prepared = Prepared(fields, submitter, use_recipients=self.use_header, strict=self.strict)
+        sender = prepared.sender() if self.sender is None else submitter.complete(self.sender)
+        content = chain([prepared.render(self._mailing_lists())], body)
+        if self.print_only:
+            _print_message(address.check(sender), content)
+            return
+        unique: dict[tuple[str, str], Recipient] = {}
+        for recipient in chain(map(submitter.complete, self.recipients), prepared.recipients):
+            box, host = address.split(recipient)
+            unique.setdefault((box, host.lower()), Recipient(recipient, self.notify))
+        if not unique:
+            raise BadAddress("no recipients in the header")
+        envelope = Envelope(sender, list(unique.values()), ret=self.ret, envid=self.envid)
+        submit(Home(home), settings.databytes, envelope, content)
+
+    def _mailing_lists(self) -> set[str]:
+        if not (path := self.environment.get("QMAILMFTFILE")):
+            return set()
+        try:
+            with open(path, "rb") as file:
+                return set(decode(file.read()).lower().split())
+        except FileNotFoundError:
+            return set()
+        except OSError as error:
+            raise ConfigError(f"QMAILMFTFILE: {explain(error)}") from None
+
+
+def _print_message(sender: str, content: Iterator[bytes]) -> None:
+    line_ends = LineEnds()
+    sys.stdout.buffer.write(encode(f"Return-Path: <{address.quote(sender)}>\n"))
+    sys.stdout.buffer.writelines(map(line_ends.feed, content))
+    sys.stdout.buffer.write(line_ends.finish())
+    sys.stdout.buffer.flush()
+
+
+def parse_options(
+    arguments: list[str], flags: str, valued: str, long: tuple[str, ...]
+) -> tuple[list[tuple[str, str]], list[str]]:
+    """Options and operands, in any order until --. getopt would cost a third of start-up."""
+    options = []
+    operands: list[str] = []
+    rest = iter(arguments)
+
+    def value_of(option: str) -> str:
+        if (value := next(rest, None)) is None:
+            raise UsageError(f"{option} needs a value")
+        return value
+
+    for argument in rest:
+        name, equals, value = argument[2:].partition("=")
+        if argument == "--":
+            operands += rest
+        elif argument in ("--help", "--version"):
+            options.append((name, ""))
+        elif argument.startswith("--"):
+            if name not in long:
+                raise UsageError(f"unknown option --{name}")
+            options.append((name, value if equals else value_of(argument)))
+        elif argument.startswith("-") and len(argument) > 1:
+            for at, letter in enumerate(argument[1:], 2):
+                if letter in valued:
+                    options.append((letter, argument[at:] or value_of(f"-{letter}")))
+                    break
+                if letter not in flags:
+                    raise UsageError(f"unknown option -{letter}")
+                options.append((letter, ""))
+        else:
+            operands.append(argument)
+    return options, operands
+
+
+def answered_help(options: list[tuple[str, str]], usage: str) -> bool:
+    asked = {name for name, _ in options} & {"help", "version"}
+    if asked:
+        print(usage if "help" in asked else f"qsend {__version__}")
+    return bool(asked)
+
+
+def exit_status(
+    program: str, work: Callable[[], int], codes: dict[type[Exception], int], otherwise: int
+) -> int:
+    """Run a command, turning an error into one line and the first exit code that fits it."""
+    try:
+        return work()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit complains
+        return otherwise
+    except KeyboardInterrupt:
+        return otherwise
+    except (QsendError, OSError) as error:
+        hint = f" (see {program} --help)" * isinstance(error, UsageError)
+        print(f"{program}: {printable(explain(error))}{hint}", file=sys.stderr)
+        return next((code for kind, code in codes.items() if isinstance(error, kind)), otherwise)

@@ -1,0 +1,178 @@
+"""qmail-inject's work on a header: complete addresses, add and remove fields, find the envelope."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from qsend.config.files import SubmitSettings
+from qsend.errors import BadAddress
+from qsend.model import address, address_list, header
+from qsend.model.address_list import Mailbox
+from qsend.model.dates import mail_date, message_id
+from qsend.model.text import decode, encode, printable
+
+_SHOWN = {b"to", b"cc"}
+_RECIPIENTS = _SHOWN | {b"bcc", b"apparently-to"}
+_RESENT_RECIPIENTS = {b"resent-to", b"resent-cc", b"resent-bcc"}
+_RESENT_SENDERS = {b"resent-sender", b"resent-from", b"resent-reply-to"}
+_SENDERS = _RESENT_SENDERS | {b"sender", b"from", b"reply-to", b"return-receipt-to", b"errors-to"}
+_RESENT = _RESENT_SENDERS | _RESENT_RECIPIENTS | {b"resent-date", b"resent-message-id"}
+_REMOVED = {b"bcc", b"resent-bcc", b"return-path", b"content-length"}
+_FOLD_AT = 78
+
+
+class Submitter:
+    """Who is sending, according to the environment and the control files."""
+
+    def __init__(
+        self, settings: SubmitSettings, environment: Mapping[str, str], now: float, pid: int
+    ) -> None:
+        def first(*names: str, default: str) -> str:
+            return next((environment[name] for name in names if name in environment), default)
+
+        self._me = settings.me
+        self._default_host = first("QMAILDEFAULTHOST", default=settings.defaulthost)
+        self._default_domain = first("QMAILDEFAULTDOMAIN", default=settings.defaultdomain)
+        self._plus_domain = first("QMAILPLUSDOMAIN", default=settings.plusdomain)
+        self.letters = first("QMAILINJECT", default="")
+        self._name = printable(first("QMAILNAME", "MAILNAME", "NAME", default=""))
+        user = first("QMAILUSER", "MAILUSER", "USER", "LOGNAME", default="anonymous")
+        host = first("QMAILHOST", "MAILHOST", default="")
+        self._author = f"{user}@{host}"
+        box = first("QMAILSUSER", default=user)
+        box += f"-{int(now)}.{pid}" * ("m" in self.letters) + "-" * ("r" in self.letters)
+        self._sender = f"{box}@{first('QMAILSHOST', default=host)}"
+        self.date = mail_date(now)
+        # Containers reuse process ids, so the microsecond goes in too.
+        unique = pid * 1_000_000 + int(now % 1 * 1e6)
+        id_host = printable(first("QMAILIDHOST", default=settings.idhost))
+        self.message_id = message_id(now, unique, id_host)
+
+    def complete(self, mailbox: str) -> str:
+        if not mailbox or mailbox.endswith("@[]"):
+            return mailbox
+        box, host = address.split(mailbox)
+        host = host.removesuffix(".") or self._default_host
+        if host.endswith("+"):
+            host = f"{host[:-1]}.{self._plus_domain}"
+        elif "." not in host and not address.is_literal(host) and host.lower() != self._me.lower():
+            host = f"{host}.{self._default_domain}"
+        return f"{box}@{host.removesuffix('.')}"
+
+    def sender(self, return_path: str | None) -> str:
+        sender = self.complete(self._sender if return_path is None else return_path)
+        return sender + address.VERP_SUFFIX if sender and "r" in self.letters else sender
+
+    def author(self) -> str:
+        mailbox = address.quote(address.check(self.complete(self._author)))
+        if not self._name:
+            return mailbox
+        name = self._name.replace("\\", "\\\\")
+        if "c" in self.letters:
+            return "{} ({})".format(mailbox, name.replace("(", "\\(").replace(")", "\\)"))
+        return '"{}" <{}>'.format(name.replace('"', '\\"'), mailbox)
+
+
+class Prepared:
+    """A header made ready, with the recipients and the sender that it names.
+
+    A field that cannot be read is an error when the envelope depends on it, or when it names a
+    sender and `strict` is set. Any other passes untouched.
+    """
+
+    def __init__(
+        self, fields: list[bytes], submitter: Submitter, *, use_recipients: bool, strict: bool
+    ) -> None:
+        self._submitter = submitter
+        self.recipients: list[str] = []
+        self._shown: list[str] = []
+        self._fields: list[bytes] = []
+        self._return_paths = [f for f in fields if header.name(f) == b"return-path"]
+        self._resent = any(header.name(field) in _RESENT for field in fields)
+        counted = _RESENT_RECIPIENTS if self._resent else _RECIPIENTS
+        letters = {"f": b"from", "i": b"message-id"}
+        dropped = {name for letter, name in letters.items() if letter in submitter.letters}
+        for field in fields:
+            name = header.name(field)
+            if name in dropped:
+                continue
+            if name in _SENDERS or name in _RECIPIENTS or name in _RESENT_RECIPIENTS:
+                needed = use_recipients and name in counted
+                try:
+                    field, found = self._rewrite(field)
+                except BadAddress:
+                    if needed or (strict and name in _SENDERS):
+                        raise
+                else:
+                    self.recipients += found if needed else ()
+                    self._shown += found if name in _SHOWN else ()
+            if name not in _REMOVED:
+                self._fields.append(field)
+
+    def sender(self) -> str:
+        """The envelope sender when the command line names none. Never the From field."""
+        if "s" in self._submitter.letters or not self._return_paths:
+            return self._submitter.sender(None)
+        found = self._rewrite(self._return_paths[0])[1]
+        return self._submitter.sender(found[0] if found else None)
+
+    def render(self, mailing_lists: set[str]) -> bytes:
+        """The header and the blank line after it."""
+        present = {decode(header.name(field)) for field in self._fields}
+        prefix = "Resent-" * self._resent
+
+        def lacks(*names: str) -> bool:
+            return present.isdisjoint((prefix + name).lower() for name in names)
+
+        added = ""
+        if lacks("Date"):
+            added += f"{prefix}Date: {self._submitter.date}\n"
+        if lacks("Message-ID"):
+            added += f"{prefix}Message-ID: {self._submitter.message_id}\n"
+        if lacks("From"):
+            added += f"{prefix}From: {self._submitter.author()}\n"
+        if lacks("To", "Cc"):
+            added += f"{prefix}Cc: recipient list not shown: ;\n"
+        to_a_list = any(shown.lower() in mailing_lists for shown in self._shown)
+        if to_a_list and not self._resent and lacks("Mail-Followup-To"):
+            added += "Mail-Followup-To: " + ",\n  ".join(map(address.quote, self._shown)) + "\n"
+        return encode(added) + b"".join(self._fields) + b"\n"
+
+    def _rewrite(self, field: bytes) -> tuple[bytes, list[str]]:
+        """The field with only its incomplete parts changed, and its addresses."""
+        name, _, text = decode(field).partition(":")
+        try:
+            mailboxes = address_list.parse(text)
+            found = [address.check(self._submitter.complete(m.address)) for m in mailboxes]
+        except BadAddress as error:
+            raise BadAddress(f"cannot read the {name.strip()} field: {error}") from None
+        edited = _edit(text, mailboxes, found)
+        return (field if edited == text else encode(_fold(f"{name}:{edited}"))), found
+
+
+def _edit(text: str, mailboxes: list[Mailbox], completed: list[str]) -> str:
+    pieces = []
+    copied = 0
+    for mailbox, complete in zip(mailboxes, completed, strict=True):
+        if mailbox.comma_at is not None:
+            pieces.append(text[copied : mailbox.comma_at] + ",")
+            copied = mailbox.comma_at
+        if mailbox.routed or complete != mailbox.address:
+            pieces.append(text[copied : mailbox.start] + address.quote(complete))
+            copied = mailbox.end
+    return "".join(pieces) + text[copied:]
+
+
+def _fold(field: str) -> str:
+    """Break long lines after commas. Unfolding gives the same text back."""
+    folded = []
+    for line in field.split("\n"):
+        current, *items = line.split(", ")
+        for item in items:
+            if len(current) + len(item) + 3 > _FOLD_AT and item.strip():
+                folded.append(current + ",")
+                current = " " + item
+            else:
+                current += ", " + item
+        folded.append(current)
+    return "\n".join(folded)

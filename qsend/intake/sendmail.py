@@ -1,0 +1,110 @@
+"""qsend-sendmail: the sendmail interface that programs expect."""
+
+import os
+import sys
+
+from qsend.errors import BadAddress, ConfigError, Refused, UsageError
+from qsend.intake.command import Injection, answered_help, exit_status, parse_options
+from qsend.model import address, address_list
+from qsend.model.text import excerpt
+
+_USAGE = """\
+usage: qsend-sendmail [OPTION ...] [--] [RECIPIENT ...] < message
+
+  -t          also take recipients from To, Cc and Bcc
+  -i, -oi     a line with only a dot does not end the message
+  -f, -r ADDR envelope sender; '<>' is the null sender
+  -F NAME     full name for a From field that has to be added
+  -N LIST     ask for DSNs: never, or any of success,failure,delay
+  -R WHAT     what a failure report returns: full or hdrs
+  -V ID       your own id, repeated in reports
+  -bp         list the queue (also when called as mailq)
+  -bs         speak SMTP on standard input and output
+  -q          retry everything now
+  --home DIR  instead of $QSEND_HOME or /var/qsend
+
+Exit status: 0 queued, 64 usage, 65 refused for good, 75 try again later, 78 bad control file."""
+
+_REQUESTS = {"N": "notify", "R": "ret", "V": "envid"}
+_EXIT_CODES: dict[type[Exception], int] = {
+    UsageError: os.EX_USAGE,
+    Refused: os.EX_DATAERR,
+    ConfigError: os.EX_CONFIG,
+}
+
+
+def main() -> int:
+    return exit_status("qsend-sendmail", _run, _EXIT_CODES, os.EX_TEMPFAIL)
+
+
+def _run() -> int:
+    # -q may carry an interval, but never takes the next argument.
+    end = sys.argv.index("--") if "--" in sys.argv else len(sys.argv)
+    arguments = ["-q" if a[:2] == "-q" and a[2:3].isdigit() else a for a in sys.argv[1:end]]
+    options, operands = parse_options(
+        arguments + sys.argv[end:], "itqvmnxEGJU", "bfrFNRVoOABLehpX", ("home",)
+    )
+    if answered_help(options, _USAGE):
+        return 0
+    injection = Injection()
+    injection.dot_ends = True
+    mode = "p" if os.path.basename(sys.argv[0]) == "mailq" else "m"
+    for name, value in options:
+        if name == "t":
+            injection.use_header = True
+        elif name == "i" or (name, value) == ("o", "i"):
+            injection.dot_ends = False
+        elif name in ("f", "r"):
+            injection.sender = _sender(value)
+        elif name == "F":
+            injection.environment["QMAILNAME"] = value
+        elif name in _REQUESTS:
+            injection.request(_REQUESTS[name], value)
+        elif name in ("b", "q"):
+            mode = value or name
+        elif name == "home":
+            injection.home = value
+    if mode != "m":
+        return _other_mode(mode, injection.home)
+    if injection.sender:  # also the default for a missing From field
+        box, host = address.split(address.bounce_address(injection.sender))
+        injection.environment.setdefault("QMAILUSER", box)
+        injection.environment.setdefault("QMAILHOST", host)
+    injection.recipients = [each for operand in operands for each in _addresses(operand)]
+    injection.run()
+    return 0
+
+
+def _other_mode(mode: str, home: str | None) -> int:
+    """These load more than an injection should, so they are imported only here."""
+    if mode == "s":
+        from qsend.intake.smtp_stdio import serve_stdio
+
+        serve_stdio(home)
+    elif mode == "p":
+        from qsend.cli.listing import mailq
+
+        mailq(home)
+    elif mode == "q":
+        from qsend.cli.orders import flush_all
+
+        flush_all(home)
+    else:
+        raise UsageError(f"-b{mode} is not supported")
+    return 0
+
+
+def _addresses(argument: str) -> list[str]:
+    try:
+        if "\n" in argument or "\r" in argument:
+            raise BadAddress("it has a control character")
+        return [mailbox.address for mailbox in address_list.parse(argument)]
+    except BadAddress as error:
+        raise BadAddress(f"cannot read the address {excerpt(argument)}: {error}") from None
+
+
+def _sender(argument: str) -> str:
+    found = _addresses(argument)
+    if len(found) > 1:
+        raise BadAddress(f"the sender {excerpt(argument)} is more than one address")
+    return found[0] if found else ""

@@ -1,0 +1,70 @@
+"""The arguments of MAIL and RCPT (RFC 5321 section 4.1.2)."""
+
+import re
+from collections.abc import Callable
+
+from qsend.errors import BadAddress, Refused
+from qsend.model import address, dsn_request
+
+_PATH = re.compile(
+    r"(?i:(FROM|TO)): *(<)?(?:@[^:<> ]+:)?"
+    r'(?:("(?:[^"\\]|\\.)*")(@[^@<> ]+)?|([^"<> ]*))'
+    r"(?(2)>)(?: +(.*))?"
+)
+
+Checks = dict[str, Callable[[str], str]]
+
+
+class UnknownParameter(Refused):
+    pass
+
+
+def _size(value: str) -> str:
+    if not (value.isascii() and value.isdigit() and len(value) <= 20):
+        raise Refused("SIZE is a number")
+    return value
+
+
+def _body(value: str) -> str:
+    if value.upper() not in ("7BIT", "8BITMIME"):
+        raise Refused("BODY is 7BIT or 8BITMIME")
+    return value
+
+
+def _no_value(value: str) -> str:
+    if value:
+        raise Refused("SMTPUTF8 takes no value")
+    return value
+
+
+_PARAMETERS: dict[str, Checks] = {
+    "FROM": {
+        "SIZE": _size,
+        "BODY": _body,
+        "SMTPUTF8": _no_value,
+        "RET": dsn_request.check_ret,
+        "ENVID": dsn_request.check_envid,
+        "AUTH": str,
+    },
+    "TO": {"NOTIFY": dsn_request.check_notify, "ORCPT": dsn_request.check_orcpt},
+}
+
+
+def parse_path(argument: str, keyword: str) -> tuple[str, dict[str, str]]:
+    """The unquoted address after FROM: or TO:, and its checked parameters."""
+    match = _PATH.fullmatch(argument)
+    if not match or match[1].upper() != keyword or not (match[2] or match[3] or match[5]):
+        raise BadAddress(f"the syntax is {keyword}:<address>")
+    mailbox = address.unquote(match[3]) + (match[4] or "") if match[3] else match[5]
+    checks = _PARAMETERS[keyword]
+    parameters: dict[str, str] = {}
+    for parameter in match[6].split() if match[6] else ():
+        name, _, value = parameter.partition("=")
+        name = name.upper()
+        if name not in checks:
+            raise UnknownParameter("a parameter is not supported")
+        if name in parameters:  # RFC 3461 section 4.5
+            raise Refused(f"{name} is given twice")
+        parameters[name] = checks[name](value)
+    check = address.check if keyword == "FROM" else address.check_recipient
+    return check(mailbox), parameters

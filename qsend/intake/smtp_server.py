@@ -1,0 +1,217 @@
+"""The server side of SMTP, without I/O, for both the listener and sendmail -bs.
+
+The caller feeds it bytes and sends what it returns. When `finished` is set, the caller commits
+that draft and then calls `committed`; until then no further command is read.
+"""
+
+import re
+from collections.abc import Callable
+
+from qsend.config.files import SubmitSettings
+from qsend.errors import BadAddress, QsendError, Refused, TooBig, explain
+from qsend.intake.smtp_command import UnknownParameter, parse_path
+from qsend.intake.submission import Submission
+from qsend.model import header, limits
+from qsend.model.dates import mail_date
+from qsend.model.envelope import Envelope, Recipient
+from qsend.model.text import decode
+from qsend.spool.entry import Draft
+
+_LONGEST_COMMAND = 2048  # RFC 3461 section 5.4 needs 1036
+_MOST_ERRORS = 20
+_END = b"\r\n.\r\n"
+_NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_.:\[\]-]")
+_EXTENSIONS = ("PIPELINING", "8BITMIME", "SMTPUTF8", "ENHANCEDSTATUSCODES", "DSN")
+_OK = "250 2.0.0 ok"
+
+
+class ServerSession:
+    def __init__(
+        self, settings: SubmitSettings, new_draft: Callable[[], Draft], ip: str = ""
+    ) -> None:
+        """`ip` is the client's address; a local client has none and is known by its uid."""
+        self.finished: Draft | None = None
+        self.header = b""  # of the finished draft
+        self.closed = False
+        self._settings = settings
+        self._new_draft = new_draft
+        self._literal = ip and (f"[IPv6:{ip}]" if ":" in ip else f"[{ip}]")
+        self._buffer = b""
+        self._skipping = False  # the rest of an overlong line
+        self._errors = 0
+        self._helo = ""
+        self._protocol = "SMTP"
+        self._utf8 = False
+        self._envelope: Envelope | None = None
+        self._submission: Submission | None = None
+        self._in_data = False
+        self._data_started = False
+        self._refusal = ""  # the reply that awaits the end of the data
+
+    def greeting(self) -> bytes:
+        return f"220 {self._settings.me} ESMTP qsend\r\n".encode()
+
+    def feed(self, data: bytes) -> bytes:
+        self._buffer += data
+        replies = []
+        while self._buffer and not (self.finished or self.closed):
+            reply = self._read_data() if self._in_data else self._read_command()
+            if reply is None:
+                break
+            replies.append(reply + "\r\n" if reply else "")
+            self._errors += reply.startswith("5")
+            if self._errors >= _MOST_ERRORS:
+                replies.append("421 4.7.0 too many errors\r\n")
+                self.closed = True
+        return "".join(replies).encode("ascii", "replace")
+
+    def committed(self, error: Exception | None) -> bytes:
+        draft, self.finished = self.finished, None
+        assert draft
+        self._errors = 0
+        reply = _refusal(error) if error else f"250 2.0.0 queued as {draft.entry.id}"
+        return reply.encode("ascii", "replace") + b"\r\n" + self.feed(b"")
+
+    def abandon(self) -> None:
+        submission, self._submission = self._submission, None
+        if submission:
+            submission.draft.abandon()
+
+    def _read_command(self) -> str | None:
+        line, newline, rest = self._buffer.partition(b"\n")
+        too_long = self._skipping or len(line) > _LONGEST_COMMAND
+        if not newline:
+            if too_long:
+                self._buffer, self._skipping = b"", True
+            return None
+        self._buffer, self._skipping = rest, False
+        if too_long:
+            return "500 5.5.2 line too long"
+        verb, _, argument = decode(line).rstrip("\r ").partition(" ")
+        try:
+            return self._answer(verb.upper(), argument)
+        except UnknownParameter as error:
+            return f"555 5.5.4 {error}"
+        except BadAddress as error:
+            return f"501 5.1.{7 if verb.upper() == 'MAIL' else 3} {error}"
+        except Refused as error:
+            return f"501 5.5.4 {error}"
+
+    def _answer(self, verb: str, argument: str) -> str:
+        if verb == "MAIL":
+            return self._mail(argument)
+        if verb == "RCPT":
+            return self._rcpt(argument)
+        if verb == "DATA":
+            return self._data()
+        if verb in ("EHLO", "HELO"):
+            return self._hello(verb, argument.strip())
+        if verb == "RSET":
+            self._envelope = None
+            return _OK
+        if verb == "QUIT":
+            self.closed = True
+            return "221 2.0.0 goodbye"
+        if verb in ("GET", "POST", "PUT", "CONNECT"):  # a web page can make a browser send these
+            self.closed = True
+            return "421 4.7.0 this is not a web server"
+        fixed = {"NOOP": _OK, "VRFY": "252 2.0.0 send mail to find out", "HELP": "214 2.0.0 qsend"}
+        return fixed.get(verb, "502 5.5.1 command not implemented")
+
+    def _hello(self, verb: str, name: str) -> str:
+        if not name:
+            return f"501 5.5.4 {verb} needs your host name"
+        self._helo = _NOT_IN_A_NAME.sub("_", name[:255])
+        self._protocol = "ESMTP" if verb == "EHLO" else "SMTP"
+        self._envelope = None
+        if verb == "HELO":
+            return f"250 {self._settings.me}"
+        offers = "".join(f"250-{line}\r\n" for line in (self._settings.me, *_EXTENSIONS))
+        return f"{offers}250 SIZE {self._settings.databytes}"
+
+    def _mail(self, argument: str) -> str:
+        if self._envelope:
+            return "503 5.5.1 a message is already begun"
+        if self._literal and not self._helo:
+            return "503 5.5.1 EHLO comes first"
+        sender, parameters = parse_path(argument, "FROM")
+        if int(parameters.get("SIZE", 0)) > self._settings.databytes > 0:
+            return f"552 5.3.4 the limit is {self._settings.databytes} bytes"
+        self._utf8 = "SMTPUTF8" in parameters
+        self._envelope = Envelope(
+            sender,
+            [],
+            ret=parameters.get("RET", ""),
+            envid=parameters.get("ENVID", ""),
+            client=self._literal and f"{self._helo} ({self._literal})",
+        )
+        return "250 2.1.0 ok"
+
+    def _rcpt(self, argument: str) -> str:
+        if not self._envelope:
+            return "503 5.5.1 MAIL comes first"
+        recipient, parameters = parse_path(argument, "TO")
+        if len(self._envelope.recipients) >= limits.RECIPIENTS:
+            return f"452 4.5.3 the limit is {limits.RECIPIENTS} recipients"
+        self._envelope.recipients.append(
+            Recipient(recipient, parameters.get("NOTIFY", ""), parameters.get("ORCPT", ""))
+        )
+        return "250 2.1.5 ok"
+
+    def _data(self) -> str:
+        if not (self._envelope and self._envelope.recipients):
+            return "503 5.5.1 RCPT comes first"
+        try:
+            draft = self._new_draft()
+        except (OSError, QsendError) as error:
+            return _refusal(error)
+        received = self._envelope.client and (
+            f"Received: from {self._envelope.client}\n"
+            f"\tby {self._settings.me} (qsend) with {'UTF8SMTP' if self._utf8 else self._protocol}"
+            f" id {draft.entry.id};\n\t{mail_date(draft.entry.born)}\n"
+        )
+        self._submission = Submission(draft, self._settings.databytes, received.encode())
+        self._in_data, self._data_started, self._refusal = True, False, ""
+        self._buffer = b"\r\n" + self._buffer  # so that the first line is like any other
+        return "354 go ahead"
+
+    def _read_data(self) -> str | None:
+        """Only CRLF.CRLF ends a message; anything laxer lets one message smuggle another."""
+        buffer = self._buffer
+        end = buffer.find(_END)
+        if end >= 0:
+            cut, self._buffer = end + 2, buffer[end + len(_END) :]
+        else:
+            held = next((n for n in (4, 3, 2, 1) if buffer.endswith(_END[:n])), 0)
+            cut = len(buffer) - held
+            self._buffer = buffer[cut:]
+        try:
+            if cut and self._submission:
+                text = buffer[:cut].replace(b"\r\n.", b"\r\n")
+                self._submission.write(text if self._data_started else text[2:])
+                self._data_started = True
+            if end >= 0:
+                self._finish()
+        except (OSError, Refused) as error:
+            self._refusal = _refusal(error)
+            self.abandon()
+        if end < 0:
+            return None
+        self._in_data, self._envelope = False, None
+        return self._refusal
+
+    def _finish(self) -> None:
+        if self._submission and self._envelope:
+            draft = self._submission.finish(self._envelope)
+            self.header = self._submission.header
+            hops = header.values(self.header, b"(?:received|delivered-to)")
+            if len(hops) >= limits.HOPS:  # RFC 5321 section 6.3
+                raise Refused("too many hops; this message is looping")
+            self.finished, self._submission = draft, None
+
+
+def _refusal(error: Exception) -> str:
+    if isinstance(error, Refused):
+        return f"552 5.3.4 {error}" if isinstance(error, TooBig) else f"554 5.4.6 {error}"
+    cause = error.strerror if isinstance(error, OSError) else explain(error)
+    return f"451 4.3.0 cannot queue the message: {cause}"

@@ -1,0 +1,56 @@
+"""sendmail -bs: an SMTP session on standard input and output."""
+
+import os
+import select
+import socket
+
+from qsend.config import network
+from qsend.config.files import Control, SubmitSettings, find_home
+from qsend.intake.smtp_server import ServerSession
+from qsend.intake.submission import commit_incoming
+from qsend.spool import incoming
+from qsend.spool.durable import write_all
+from qsend.spool.entry import CHUNK
+from qsend.spool.home import Home
+
+_IDLE_SECONDS = 1200
+
+
+def serve_stdio(home_option: str | None) -> None:
+    home = Home(find_home(home_option))
+    control = Control(home.path)
+    settings = SubmitSettings(control)
+    ip = _network_peer()
+    allowed = not ip or network.may_relay(ip, network.relay_clients(control))
+    control.verify()
+    if not allowed:
+        write_all(1, b"554 5.7.1 you may not send mail through this host\r\n")
+        return
+    session = ServerSession(settings, lambda: incoming.new_draft(home))
+    try:
+        write_all(1, session.greeting())
+        while not session.closed and select.select([0], [], [], _IDLE_SECONDS)[0]:
+            if not (data := os.read(0, CHUNK)):
+                break
+            write_all(1, session.feed(data))
+            while session.finished:
+                failure = None
+                try:
+                    commit_incoming(home, session.finished)
+                except OSError as error:
+                    failure = error
+                write_all(1, session.committed(failure))
+    finally:
+        session.abandon()
+
+
+def _network_peer() -> str:
+    """The client's address if inetd or tcpserver started us, lest that make an open relay."""
+    try:
+        peer = socket.socket(fileno=0)
+    except OSError:
+        return network.as_ip(os.environ.get("TCPREMOTEIP", "")) or ""
+    try:
+        return "" if peer.family == socket.AF_UNIX else str(peer.getpeername()[0])
+    finally:
+        peer.detach()
