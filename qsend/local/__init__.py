@@ -1,0 +1,1 @@
+"""Delivery to local names: forwards, Maildirs and programs."""

@@ -1,0 +1,47 @@
+"""Delivery to a program, with qmail-local's exit codes."""
+
+import asyncio
+import os
+import pwd
+import tempfile
+from typing import Any
+
+from qsend.model.result import DELAYED, DELIVERED, FAILED, Result
+from qsend.model.text import decode
+from qsend.process import run_shell
+from qsend.spool.entry import Entry
+from qsend.spool.home import Home
+
+_SUCCESS = (0, 99)
+_PERMANENT = (100, 64, 65, 70, 76, 77, 78, 112)
+
+
+async def deliver(
+    command: str, entry: Entry, variables: dict[str, str], home: Home, seconds: int
+) -> Result:
+    """Addresses reach the command only through `variables`, never through its text."""
+    environment = {"PATH": "/usr/local/bin:/usr/bin:/bin", "QSEND_HOME": home.path, **variables}
+    # A file, not a pipe: if the daemon dies the program still reads the whole message.
+    with tempfile.TemporaryFile(dir=home.tmp) as message:
+        await asyncio.to_thread(message.writelines, entry.chunks())
+        message.seek(0)
+        options = {"stdin": message, "env": environment, "cwd": home.path, **_never_root()}
+        try:
+            async with asyncio.timeout(seconds):
+                code, output = await run_shell(command, with_errors=True, **options)
+        except TimeoutError:
+            return Result(DELAYED, "4.3.0", f"The program was stopped after {seconds} seconds.")
+    said = decode(output).strip()
+    if code in _SUCCESS:
+        return Result(DELIVERED, "2.0.0", "Delivered to a program.", said)
+    text = f"The program for this address ended with status {code}."
+    if code in _PERMANENT:
+        return Result(FAILED, "5.3.0", text, said)
+    return Result(DELAYED, "4.3.0", text, said)
+
+
+def _never_root() -> dict[str, Any]:
+    if os.geteuid() != 0:
+        return {}
+    nobody = pwd.getpwnam("nobody")
+    return {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}
