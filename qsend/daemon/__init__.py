@@ -1,0 +1,1 @@
+"""The running queue: what is tried when, and how results reach the disk."""

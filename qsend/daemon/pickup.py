@@ -1,0 +1,144 @@
+"""Taking submissions from queue/incoming/ as soon as their submitter pulls the trigger."""
+
+import asyncio
+import os
+import time
+from collections.abc import Iterator
+
+from qsend.daemon.arrivals import Arrivals
+from qsend.daemon.ledger import Ledger
+from qsend.daemon.tasks import Tasks
+from qsend.errors import Damaged, explain
+from qsend.intake.submission import received_line
+from qsend.logs.log import Log
+from qsend.model import limits
+from qsend.spool import durable, incoming
+from qsend.spool.entry import Entry
+from qsend.spool.store import Store
+
+_AT_ONCE = 100
+_RETRY_SECONDS = 5
+_SWEEP_DELAY = 1
+
+
+class Pickup:
+    def __init__(
+        self, store: Store, arrivals: Arrivals, ledger: Ledger, tasks: Tasks, log: Log
+    ) -> None:
+        self.databytes = 0
+        self._store = store
+        self._home = store.home
+        self._arrivals = arrivals
+        self._ledger = ledger
+        self._tasks = tasks
+        self._log = log
+        self._taking: dict[str, asyncio.Task[None]] = {}
+        self._ids: set[int] = set()
+        self._stuck: set[str] = set()
+        self._sweeping = asyncio.Lock()
+        self._timer: asyncio.TimerHandle | None = None
+        self._trigger: int | None = None
+        self._closed = False
+
+    def watch(self) -> None:
+        durable.discard(self._home.trigger)
+        os.mkfifo(self._home.trigger, 0o600)
+        os.chmod(self._home.trigger, 0o622)
+        # Open for writing too, or every submitter's close would read as an end of file.
+        self._trigger = os.open(self._home.trigger, os.O_RDWR | os.O_NONBLOCK)
+        asyncio.get_running_loop().add_reader(self._trigger, self._triggered, self._trigger)
+
+    def close(self) -> None:
+        self._closed = True
+        if self._trigger is not None:
+            asyncio.get_running_loop().remove_reader(self._trigger)
+            os.close(self._trigger)
+            durable.discard(self._home.trigger)
+
+    async def sweep(self) -> None:
+        """Take everything that is waiting."""
+        async with self._sweeping:
+            try:
+                names = await asyncio.to_thread(incoming.names, self._home)
+            except OSError as error:
+                self._log.warning(f"cannot look for new mail: {explain(error)}")
+                self._sweep_later(_RETRY_SECONDS)
+                return
+            self._stuck.intersection_update(names)
+            for start in range(0, len(names), _AT_ONCE):
+                if not self._closed:
+                    await asyncio.wait([self._start(n) for n in names[start : start + _AT_ONCE]])
+
+    def _triggered(self, trigger: int) -> None:
+        """Named files go first, even past a backlog. A sweep finds those whose hint was lost."""
+        try:
+            hints = os.read(trigger, 4096).decode("latin-1").split()
+        except BlockingIOError:
+            return
+        for name in hints:
+            if len(self._taking) < 2 * _AT_ONCE and incoming.looks_like_name(name):
+                self._start(name)
+        self._sweep_later(_SWEEP_DELAY)
+
+    def _sweep_later(self, seconds: float) -> None:
+        def due() -> None:
+            self._timer = None
+            if self._sweeping.locked():
+                self._sweep_later(seconds)
+            elif not self._closed:
+                self._tasks.spawn(self.sweep())
+
+        self._timer = self._timer or asyncio.get_running_loop().call_later(seconds, due)
+
+    def _start(self, name: str) -> asyncio.Task[None]:
+        if name not in self._taking:
+            self._taking[name] = self._tasks.spawn(self._take_or_leave(name))
+        return self._taking[name]
+
+    async def _take_or_leave(self, name: str) -> None:
+        path = f"{self._home.incoming}/{name}"
+        try:
+            try:
+                await self._take(incoming.read(self._home, name))
+            except Damaged as damage:
+                await self._ledger.set_aside(path, damage)
+        except Exception as error:
+            if os.path.lexists(path):
+                if name not in self._stuck:
+                    self._log.warning(f"cannot take in {name} yet: {explain(error)}")
+                self._stuck.add(name)
+                self._sweep_later(_RETRY_SECONDS)
+        finally:
+            del self._taking[name]
+
+    async def _take(self, entry: Entry) -> None:
+        id_is_free = entry.id not in self._ids and not self._store.is_taken(entry.id)
+        self._ids.add(entry.id)
+        try:
+            if id_is_free and entry.owner == os.geteuid():
+                await self._arrivals.promote(entry)
+            else:
+                await self._copy(entry, entry.id if id_is_free else 0)
+        finally:
+            if id_is_free:
+                self._ids.remove(entry.id)
+
+    async def _copy(self, entry: Entry, id: int) -> None:
+        """Another user could still change their file, and could have lied about their uid."""
+        allowed = max(self.databytes, limits.DEFAULT_DATABYTES) + limits.HEADER_BYTES
+        if self.databytes and entry.size > allowed:
+            raise Damaged("far larger than control/databytes")
+        draft = self._store.new_draft(entry.origin, id)
+        copy = draft.entry
+        copy.envelope, copy.uid, copy.pid = entry.envelope, entry.owner, entry.pid
+        copy.born = min(entry.born, time.time())
+
+        def content() -> Iterator[bytes]:
+            chunks = entry.chunks()
+            yield received_line(copy) + next(chunks, b"").partition(b"\n")[2]
+            yield from chunks
+
+        async def mark() -> None:
+            await self._arrivals.insist(copy.id, lambda: self._store.remove_incoming(entry.origin))
+
+        await self._arrivals.derive(draft, content(), entry.size, mark)

@@ -1,0 +1,50 @@
+"""The parts that own a spool, put together. The daemon runs them; a queue command borrows them."""
+
+from qsend.config.settings import Settings
+from qsend.daemon.arrivals import Arrivals
+from qsend.daemon.ledger import Ledger
+from qsend.daemon.orders import Orders
+from qsend.daemon.pickup import Pickup
+from qsend.daemon.scheduler import Scheduler
+from qsend.daemon.tasks import Tasks
+from qsend.daemon.writer import Writer
+from qsend.errors import explain
+from qsend.logs.log import Log
+from qsend.spool import recovery
+from qsend.spool.home import Home
+from qsend.spool.store import Store
+
+GRACE_SECONDS = 10
+
+
+class Service:
+    """Create it only with the writer's lock held."""
+
+    def __init__(self, home: Home, settings: Settings, log: Log) -> None:
+        self.store = store = Store(home)
+        self.tasks = Tasks(log)
+        # A result is in the log before its message can leave the spool.
+        self._writer = Writer(before_writing=log.flush)
+        self.arrivals = Arrivals(store, self._writer, log)
+        self._ledger = Ledger(store, self._writer, self.arrivals, log, settings.notices)
+        self.pickup = Pickup(store, self.arrivals, self._ledger, self.tasks, log)
+        self.scheduler = Scheduler(store, self.arrivals, self._ledger, self.tasks, log)
+        self.orders = Orders(self.scheduler, self._ledger, self.pickup, log)
+        self.configure(settings)
+
+        def damaged(path: str, error: Exception) -> None:
+            log.warning(f"damaged entry {path} ({explain(error)}) is moved to queue/corrupt")
+
+        for entry in recovery.recover(store, damaged):
+            log.queued(entry, Arrivals.header_of(entry))
+
+    def configure(self, settings: Settings) -> None:
+        self.settings = settings
+        self._ledger.settings = settings.notices
+        self.pickup.databytes = settings.databytes
+        self.scheduler.configure(settings)
+
+    async def close(self) -> None:
+        self.pickup.close()
+        await self.tasks.finish(GRACE_SECONDS)
+        await self._writer.close()

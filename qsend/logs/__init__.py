@@ -1,0 +1,1 @@
+"""Both logs: their lines, their files, and reading them back."""
