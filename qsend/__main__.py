@@ -1,0 +1,3 @@
+from qsend.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,146 @@
+"""qsend check: the control files and the permissions of a home."""
+
+import difflib
+import grp
+import os
+import pwd
+import stat
+from collections.abc import Iterator
+
+from qsend.cli.output import counted, say, say_json
+from qsend.config import aliases
+from qsend.config.files import Control
+from qsend.config.settings import Settings
+from qsend.errors import QsendError, explain
+from qsend.remote import dkim
+from qsend.spool.home import DIRECTORY_MODES, Home
+
+Finding = tuple[str, str]  # "error" or "warning", and the text
+
+_NOT_HONOURED = {
+    "badmailfrom": "filter senders in the MTA in front",
+    "localiphost": "list the literal in control/locals",
+    "morercpthosts": "the listener trusts clients (control/relayclients), not domains",
+    "morercpthosts.cdb": "the listener trusts clients (control/relayclients), not domains",
+    "rcpthosts": "the listener trusts clients (control/relayclients), not domains",
+    "percenthack": "% routing is not supported",
+    "qmqpservers": "use control/smtproutes",
+    "smtpgreeting": "the listener greets with control/me",
+    "defaultdelivery": "use control/aliases",
+    "concurrencyincoming": "the listener's limit is fixed",
+}
+_READ_WHEN_INJECTING = ("me", "defaulthost", "defaultdomain", "plusdomain", "idhost", "databytes")
+
+
+def check(home: Home, as_json: bool) -> int:
+    findings = list(_findings(home))
+    errors = sum(level == "error" for level, _ in findings)
+    for level, text in findings:
+        say_json({"level": level, "text": text}) if as_json else say(f"{level}: {text}")
+    if not as_json:
+        say(
+            f"{home.path}: {counted(errors, 'error')}, {counted(len(findings) - errors, 'warning')}"
+        )
+    return 1 if errors else 0
+
+
+def _findings(home: Home) -> Iterator[Finding]:
+    try:
+        laid_out = home.check_version()
+        if os.geteuid() == 0:  # to see what the daemon will see
+            home.become_owner()
+        control = Control(home.path)
+        settings = Settings(control)
+        yield from (("error", text) for text in control.errors)
+        yield from (("warning", text) for text in control.warnings)
+        yield from _names(control)
+        yield from _sense(settings)
+        yield from _control_permissions(home, settings)
+        if laid_out:
+            yield from _spool_permissions(home)
+    except (QsendError, OSError) as error:
+        yield "error", explain(error)
+
+
+def _names(control: Control) -> Iterator[Finding]:
+    for name in sorted(os.listdir(control.directory)):
+        if name in _NOT_HONOURED:
+            yield "warning", f"control/{name}: qsend ignores this qmail file; {_NOT_HONOURED[name]}"
+        elif name not in control.known and not name.startswith((".", "README")):
+            close = difflib.get_close_matches(name.lower(), sorted(control.known), 1)
+            hint = f"; did you mean {close[0]}?" if close else ""
+            yield "warning", f"control/{name}: not a qsend setting{hint}"
+
+
+def _sense(settings: Settings) -> Iterator[Finding]:
+    router, postmaster = settings.router, settings.notices.postmaster
+    if "." not in settings.me:
+        yield "warning", f"control/me: many servers refuse a name without dots, like {settings.me}"
+    if (local := router.local_address(postmaster)) and not aliases.find(router.aliases, local):
+        yield "error", f"control/doublebounceto: {local} is local but is not in control/aliases"
+    for name, targets in router.aliases.items():
+        for target in targets:
+            if not (aliases.is_program(target) or aliases.is_maildir(target)):
+                local = router.local_address(target)
+                if (
+                    local
+                    and name not in aliases.BUILT_IN
+                    and not aliases.find(router.aliases, local)
+                ):
+                    yield "warning", f"control/aliases: {name} leads to {local}, which is unknown"
+    for name in ("concurrencylocal", "concurrencyremote"):
+        if not getattr(settings, name):
+            yield "warning", f"control/{name}: 0 pauses these deliveries"
+    if settings.allowloopbackmx:
+        yield "warning", "control/allowloopbackmx: DNS may send mail to this host's own services"
+    for directory in settings.dkim_keys.values():
+        try:
+            dkim.load_keys(directory)
+        except dkim.KeyTrouble as trouble:
+            yield "error", f"control/dkim: {trouble}"
+
+
+def _control_permissions(home: Home, settings: Settings) -> Iterator[Finding]:
+    daemon_group = os.stat(home.queue).st_gid
+    has_password = any(r and r.login and r.login.password for r in settings.router.routes.values())
+    for directory, _, names in os.walk(f"{home.path}/control"):
+        for path in (directory, *(f"{directory}/{name}" for name in sorted(names))):
+            status, name = os.stat(path), os.path.relpath(path, home.path)
+            mode = status.st_mode
+            secret = (name == "control/smtproutes" and has_password) or (
+                name.startswith("control/dkim/") and name.endswith(".pem")
+            )
+            if mode & stat.S_IWOTH:
+                yield "error", f"{name}: anyone can change it; chmod o-w"
+            if secret and (
+                mode & stat.S_IROTH or (mode & stat.S_IRGRP and status.st_gid != daemon_group)
+            ):
+                yield "error", f"{name}: holds a secret that other users can read; chmod 600"
+            if name.removeprefix("control/") in _READ_WHEN_INJECTING and not mode & stat.S_IROTH:
+                yield "warning", f"{name}: other users cannot read it, so they cannot send mail"
+
+
+def _spool_permissions(home: Home) -> Iterator[Finding]:
+    queue = os.stat(home.queue)
+    for name, wanted in DIRECTORY_MODES.items():
+        try:
+            status = os.stat(f"{home.path}/{name}")
+        except FileNotFoundError:
+            yield "warning", f"{name}/ is missing; qsend init or qsend run creates it"
+            continue
+        mode = stat.S_IMODE(status.st_mode)
+        exposed = mode & ~wanted & 0o007 or (mode & 0o002 and mode & 0o3000 != 0o3000)
+        if status.st_uid != queue.st_uid:
+            yield "error", f"{name}/ does not belong to the owner of queue/ (uid {queue.st_uid})"
+        elif exposed or mode & 0o700 != 0o700:
+            yield "error", f"{name}/ has mode {mode:o} and needs {wanted:o}"
+        elif name == "queue/incoming" and mode != wanted:
+            yield "warning", f"{name}/ has mode {mode:o}; other users need {wanted:o} to send mail"
+    group = os.stat(home.incoming).st_gid
+    members = {name for each in grp.getgrall() if each.gr_gid == group for name in each.gr_mem}
+    for user in pwd.getpwall():
+        if (user.pw_gid == group or user.pw_name in members) and user.pw_uid not in (
+            0,
+            queue.st_uid,
+        ):
+            yield "warning", f"{user.pw_name} is in the daemon's group and can read incoming mail"

@@ -1,0 +1,1 @@
+"""The demonstration and the loopback servers it runs against."""
