@@ -1,0 +1,196 @@
+"""qsend by itself: latency, depth, size, and the costlier kinds of delivery."""
+
+import os
+import statistics
+import time
+from pathlib import Path
+
+import trustme
+
+from benchmarks import tools
+from benchmarks.tools import MESSAGE, RECIPIENT, SENDER, report
+from harness.instance import BIN, Instance
+from harness.waiting import free_port, wait_for
+from qsend.demo.servers import DnsStub, SmtpStub
+from qsend.intake.submission import submit
+from qsend.model.envelope import Envelope, Recipient
+
+_LARGE = MESSAGE + tools.LINE * 750_000  # 60 MB
+_PEAK_OF_A_CHILD = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
+    " print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def _submit(instance: Instance) -> float:
+    """The moment at which the commit was done."""
+    submit(instance.home, 0, Envelope(SENDER, [Recipient(RECIPIENT)]), [MESSAGE])
+    return time.perf_counter()
+
+
+def injection(dns: DnsStub) -> None:
+    with tools.qsend(dns) as instance:
+        commands: dict[str, list[str]] = {
+            "python": ["-c", "pass"],
+            "qsend-inject": [RECIPIENT],
+            "qsend-sendmail": ["-i", "-t"],
+        }
+        times: dict[str, list[float]] = {program: [] for program in commands}
+        for _ in range(100):
+            for program, arguments in commands.items():
+                began = time.perf_counter()
+                instance.run(program, *arguments, input=MESSAGE, check=True, timeout=None)
+                times[program].append(time.perf_counter() - began)
+        bare = statistics.median(times.pop("python"))
+        for program, samples in times.items():
+            median = statistics.median(samples)
+            figure = (
+                f"{median * 1e3:.1f} ms, {median / bare:.2f}x a bare start ({bare * 1e3:.1f} ms)"
+            )
+            report(program, figure)
+        measured = ["-c", _PEAK_OF_A_CHILD, BIN / "qsend-sendmail", "-i", RECIPIENT]
+        kibibytes = int(instance.run("python", *measured, input=_LARGE, check=True).stdout)
+        report("Injecting 60 MB", f"{kibibytes * 1024 / 1e6:.0f} MB")
+
+
+def latency(dns: DnsStub) -> None:
+    arrivals: list[float] = []
+
+    def note_arrival(stage: str, argument: str) -> None:
+        arrivals.extend([time.perf_counter()] * (stage == "DOT"))
+
+    server = SmtpStub("127.0.0.1", 0, note_arrival)
+    with tools.qsend(dns, smtproutes=f":[127.0.0.1]:{server.port}") as instance:
+        instance.start()
+        for label, pause, count in (("an open", 0.05, 100), ("a new", 3.5, 9)):
+            delays = []
+            for _ in range(count):
+                time.sleep(pause)
+                committed = _submit(instance)
+                time.sleep(0.05)
+                wait_for(lambda: arrivals)
+                delays.append(arrivals.pop() - committed)
+            median = statistics.median(delays)
+            report(f"From commit to arrival, on {label} connection", f"{median * 1e3:.1f} ms")
+        time.sleep(8)
+        before = _cpu_nanoseconds(instance)
+        time.sleep(20)
+        report("CPU in 20 idle seconds", f"{(_cpu_nanoseconds(instance) - before) / 1e6:.2f} ms")
+
+
+def _cpu_nanoseconds(instance: Instance) -> int:
+    assert instance.daemon
+    threads = Path(f"/proc/{instance.daemon.pid}/task").glob("*/schedstat")
+    return sum(int(thread.read_text().split()[0]) for thread in threads)
+
+
+def depth(dns: DnsStub) -> None:
+    for count in (10_000, 100_000):
+        rates = []
+        for _ in range(3):
+            with (
+                tools.smtp_sink() as sink,
+                tools.qsend(dns, smtproutes=f":{sink.route}") as instance,
+            ):
+                tools.fill(instance, [[RECIPIENT]] * count)
+                rates.append(tools.drain_rate(instance, sink, count))
+                peak = tools.peak_megabytes(instance)
+        report(f"Draining {count:,} messages", f"{statistics.median(rates):.0f}/s, {peak}")
+
+
+def backlog(dns: DnsStub) -> None:
+    count = 100_000
+    with tools.smtp_sink() as sink, tools.qsend(dns) as instance:
+        instance.set(smtproutes=f"sink.test:{sink.route}\ndead.test:[127.0.0.1]:{free_port()}")
+        tools.fill(instance, [["to@dead.test"]] * count)
+
+        def slowest_of(probes: int) -> str:
+            delays = []
+            for _ in range(probes):
+                arrived, committed = sink.count(), _submit(instance)
+                delays.append(sink.reaches(arrived + 1) - committed)
+                time.sleep(0.3)
+            return f"at most {max(delays) * 1e3:.0f} ms, {tools.peak_megabytes(instance)}"
+
+        instance.start()
+        report(f"New mail while {count:,} are being deferred", slowest_of(20))
+        wait_for(lambda: len(os.listdir(instance.home.journal)) == count, tools.PATIENCE, 1)
+        report(f"New mail with {count:,} deferred", slowest_of(5))
+        instance.stop()
+        instance.start(wait=False)
+        report("The same from the moment of a restart, start-up included", slowest_of(30))
+
+
+def large(dns: DnsStub) -> None:
+    for label, options in (("delivered", []), ("bounced", ["-f", "RCPT"])):
+        with tools.smtp_sink(*options) as onward, tools.smtp_sink() as back, tools.qsend(dns) as q:
+            # Twenty destinations, so that all are under way at once.
+            q.set(
+                smtproutes="".join(f"d{n}.test:h{n}.test:{onward.port}\n" for n in range(20))
+                + ":"
+                + back.route
+            )
+            dns.records |= {(f"h{n}.test", "A"): ["127.0.0.1"] for n in range(20)}
+            tools.fill(q, [[f"to@d{n}.test"] for n in range(20)], _LARGE)
+            began = time.perf_counter()
+            q.start()
+            seconds = (back if options else onward).reaches(20) - began
+            report(f"Twenty 60 MB messages {label}", f"{seconds:.1f} s, {tools.peak_megabytes(q)}")
+
+
+def recipients(dns: DnsStub) -> None:
+    for label, options in (("delivered", []), ("bounced", ["-f", "RCPT"])):
+        for count in (5_000, 50_000):
+            with (
+                tools.smtp_sink(*options) as onward,
+                tools.smtp_sink() as back,
+                tools.qsend(dns) as q,
+            ):
+                q.set(smtproutes=f"sink.test:{onward.route}\nsender.test:{back.route}")
+                q.start()
+                field = ",\n ".join(f"user{n}@sink.test" for n in range(count))
+                began = time.perf_counter()
+                q.run(
+                    "qsend-inject", "-f", SENDER, input=f"Bcc: {field}\n\nhi\n".encode(), check=True
+                )
+                injected = time.perf_counter()
+                wait_for(q.is_empty, tools.PATIENCE)
+                seconds = time.perf_counter() - injected
+                back.expect(1) if options else onward.expect(count // 100)
+                report(
+                    f"One message to {count:,} recipients, {label}",
+                    f"in {injected - began:.2f} s, out {seconds:.2f} s, {tools.peak_megabytes(q)}",
+                )
+
+
+def variants(dns: DnsStub) -> None:
+    count = 10_000
+
+    def measure(label: str, instance: Instance, sink: tools.Sink, total: int = count) -> None:
+        tools.fill(instance, [[RECIPIENT]] * total)
+        report(label, f"{tools.drain_rate(instance, sink, total):.0f}/s")
+
+    with tools.python_sink() as sink, tools.qsend(dns, smtproutes=f":{sink.route}") as instance:
+        measure("In the clear, to the Python sink", instance, sink)
+    with tools.qsend(dns, tlspolicy=":encrypt") as instance:
+        certificate = instance.path / "sink.pem"
+        trustme.CA().issue_cert("sink.test").private_key_and_cert_chain_pem.write_to_path(
+            certificate
+        )
+        with tools.python_sink("--certificate", certificate) as sink:
+            instance.set(smtproutes=f":{sink.route}")
+            measure("With STARTTLS, to the Python sink", instance, sink)
+    with (
+        tools.python_sink("--delay", 0.05) as sink,
+        tools.qsend(dns, smtproutes=f":{sink.route}") as q,
+    ):
+        measure("With 50 ms before each reply (at best 100/s)", q, sink, 2000)
+    with tools.smtp_sink() as sink, tools.qsend(dns, smtproutes=f":{sink.route}") as instance:
+        instance.run("qsend", "dkim-key", "sender.test", check=True)
+        measure("With DKIM", instance, sink)
+    with tools.smtp_sink() as sink, tools.qsend(dns, remoteport=sink.port) as instance:
+        for n in range(1000):
+            dns.records[f"d{n}.test", "MX"] = [f"10 mx.d{n}.test."]
+            dns.records[f"mx.d{n}.test", "A"] = ["127.0.0.1"]
+        tools.fill(instance, [[f"to@d{n % 1000}.test"] for n in range(count)])
+        report("To 1,000 destinations, by MX", f"{tools.drain_rate(instance, sink, count):.0f}/s")

@@ -1,0 +1,122 @@
+"""Sinks, loads and meters that the benchmarks share."""
+
+import contextlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from harness.instance import Instance
+from harness.postfix import SBIN
+from harness.waiting import free_port, is_listening, wait_for
+from qsend.demo.servers import DnsStub
+from qsend.model.envelope import Envelope, Recipient
+from qsend.spool import durable
+from qsend.spool.store import Store
+
+SENDER = "from@sender.test"
+RECIPIENT = "to@sink.test"
+LINE = b"x" * 79 + b"\n"
+MESSAGE = b"From: from@sender.test\nTo: to@sink.test\nSubject: load\n\n" + LINE * 51
+PATIENCE = 600
+
+
+class Sink:
+    """A server process that reports its counters the way smtp-sink -c does."""
+
+    def __init__(self, port: int, counters: int) -> None:
+        self.port = port
+        self.route = f"[127.0.0.1]:{port}"
+        self._counters = counters
+
+    def count(self, name: str = "mesg") -> int:
+        tail = os.pread(self._counters, 200, max(os.fstat(self._counters).st_size - 200, 0))
+        found = re.findall(rf"{name}=(\d+)\s".encode(), tail)
+        return int(found[-1]) if found else 0
+
+    def reaches(self, count: int, name: str = "mesg") -> float:
+        """The moment at which the counter got there."""
+        wait_for(lambda: self.count(name) >= count, PATIENCE, 0.002)
+        return time.perf_counter()
+
+    def expect(self, count: int) -> None:
+        if self.count() != count:
+            raise RuntimeError(f"{self.count()} messages arrived instead of {count}")
+
+
+@contextlib.contextmanager
+def _sink(command: list[object], port: int) -> Iterator[Sink]:
+    with tempfile.TemporaryFile() as counters:
+        process = subprocess.Popen([str(word) for word in command], stdout=counters)
+        try:
+            wait_for(lambda: is_listening(port))
+            yield Sink(port, counters.fileno())
+        finally:
+            process.terminate()
+            process.wait()
+
+
+def smtp_sink(*options: str) -> contextlib.AbstractContextManager[Sink]:
+    port = free_port()
+    user = ["-u", "nobody"] * (os.geteuid() == 0)
+    command = [SBIN / "smtp-sink", "-c", "-h", "sink.test", *user, *options]
+    return _sink([*command, f"127.0.0.1:{port}", 1000], port)
+
+
+def python_sink(*options: object) -> contextlib.AbstractContextManager[Sink]:
+    """For what smtp-sink lacks: STARTTLS, and delays of under a second."""
+    port = free_port()
+    return _sink([sys.executable, "-m", "benchmarks.sink", port, *options], port)
+
+
+@contextlib.contextmanager
+def qsend(dns: DnsStub, **settings: object) -> Iterator[Instance]:
+    # 20 connections to one destination: two more slots, since a tenth is kept for others.
+    connections = {"concurrencyremote": 22, "concurrencydestination": 20}
+    with (
+        tempfile.TemporaryDirectory(prefix="qsend-bench-") as directory,
+        Instance(Path(directory), dns.port, **connections | settings) as instance,
+    ):
+        yield instance
+
+
+def fill(instance: Instance, recipients: Iterable[list[str]], content: bytes = MESSAGE) -> None:
+    """Put a message for each list of recipients straight into a stopped daemon's spool."""
+    store, batch = Store(instance.home), []
+    for addresses in recipients:
+        draft = store.new_draft()
+        draft.write(content)
+        draft.entry.envelope = Envelope(SENDER, [Recipient(each) for each in addresses])
+        batch.append(draft.commit())
+        if len(batch) == 200:
+            durable.apply_batch(batch)
+            batch = []
+    durable.apply_batch(batch)
+
+
+def drain_rate(instance: Instance, sink: Sink, count: int) -> float:
+    """Start the daemon, and time from the first arrival to the last."""
+    instance.start(wait=False)
+    first = sink.reaches(1)
+    seconds = sink.reaches(count) - first
+    wait_for(instance.is_empty)
+    sink.expect(count)
+    return count / seconds
+
+
+def process_figure(instance: Instance, name: str) -> int:
+    assert instance.daemon
+    status = Path(f"/proc/{instance.daemon.pid}/status").read_text()
+    return int(status.partition(f"\n{name}:")[2].split()[0])
+
+
+def peak_megabytes(instance: Instance) -> str:
+    return f"{process_figure(instance, 'VmHWM') * 1024 / 1e6:.0f} MB"
+
+
+def report(what: str, figure: str) -> None:
+    print(f"{what:<64}{figure}", flush=True)

@@ -1,0 +1,1 @@
+"""Private qsend and Postfix instances on loopback, for tests, trials and benchmarks."""
