@@ -85,9 +85,9 @@ def _carry_out(home: Home, order: str, ids: list[int], uid: int) -> dict[int, st
 def _ask_whoever_holds_the_spool(home: Home, request: dict[str, Any]) -> dict[str, Any]:
     deadline = time.monotonic() + _PATIENCE_SECONDS
     while (answer := daemon_link.ask(home, request, _PATIENCE_SECONDS)) is None:
-        if (held := lock.acquire(home, lock.WRITER)) is not None:
+        if (held := lock.attempt(home, lock.WRITER)) is not None:
             try:
-                return asyncio.run(_answer_here(home, request))
+                return asyncio.run(_answer_here(home, request, held))
             finally:
                 os.close(held)
         if time.monotonic() > deadline:
@@ -96,9 +96,9 @@ def _ask_whoever_holds_the_spool(home: Home, request: dict[str, Any]) -> dict[st
     return answer
 
 
-async def _answer_here(home: Home, request: dict[str, Any]) -> dict[str, Any]:
+async def _answer_here(home: Home, request: dict[str, Any], held: int) -> dict[str, Any]:
     log = Log(home)
-    service = Service(home, load_settings(home.path), log)
+    service = Service(home, load_settings(home.path), log, held)
     try:
         return await service.orders.answer(request)
     finally:

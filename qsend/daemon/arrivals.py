@@ -4,14 +4,12 @@ import asyncio
 from collections.abc import Awaitable, Callable, Iterable
 
 from qsend.daemon.writer import Writer
-from qsend.errors import Damaged, explain
+from qsend.errors import Damaged
 from qsend.logs.log import Log
 from qsend.model import header
-from qsend.spool.durable import Change
+from qsend.spool import durable
 from qsend.spool.entry import CHUNK, Draft, Entry
 from qsend.spool.store import Store
-
-_LONGEST_PAUSE = 5
 
 
 class Arrivals:
@@ -19,7 +17,7 @@ class Arrivals:
         self.under_way: set[int] = set()
         self.on_arrival: Callable[[Entry], None] = lambda entry: None
         self._store = store
-        self._writer = writer
+        self.writer = writer
         self._log = log
 
     async def accept(self, draft: Draft, fields: bytes) -> None:
@@ -61,7 +59,8 @@ class Arrivals:
         self.under_way.add(entry.id)
         try:
             self._log.queued(entry, self.header_of(entry))
-            await self.insist(entry.id, lambda: self._store.promote(entry))
+            await self.writer.insist(self._store.promote, entry.path, entry.id)
+            entry.path = f"{self._store.home.mess}/{entry.id}"
         finally:
             self.under_way.discard(entry.id)
         self.on_arrival(entry)
@@ -73,25 +72,6 @@ class Arrivals:
         except (OSError, Damaged):  # only the log wants it; delivery will meet the same trouble
             return b""
 
-    async def insist(self, id: int, change: Callable[[], Change]) -> None:
-        """For a change that must not be dropped, since the work behind it would be repeated."""
-        pause = 0.0
-        while True:
-            try:
-                return await self._writer.apply(change())
-            except OSError as error:
-                if not pause:
-                    self._log.alert(
-                        f"cannot update the spool, will keep trying: {explain(error)}", id
-                    )
-                pause = min(pause * 2 or 0.1, _LONGEST_PAUSE)
-                await asyncio.sleep(pause)
-
     async def _commit(self, draft: Draft) -> None:
-        if draft.on_disk:
-            try:
-                await asyncio.to_thread(draft.sync_content)
-            except OSError:
-                draft.abandon()
-                raise
-        await self._writer.apply(draft.commit())
+        sealed = await asyncio.to_thread(draft.seal) if draft.on_disk else draft.seal()
+        await self.writer.apply(durable.commit, *sealed)

@@ -86,17 +86,17 @@ class Ledger:
 
     async def order(self, case: Case, order: str) -> None:
         case.message.has_journal = True
-        await self._writer.apply(self._store.append(case.id, journal.encode_order(order)))
+        await self._writer.apply(self._store.append, case.id, journal.encode_order(order))
         case.message.obey(order)
 
     async def delete(self, case: Case) -> None:
-        await self._writer.apply(self._store.remove(case.id, case.message.has_journal))
+        await self._writer.apply(self._store.remove, case.id, case.message.has_journal)
         case.gone = True
 
     async def set_aside(self, path: str, cause: Exception) -> None:
         name = os.path.basename(path)
         text = f"damaged entry {name} ({explain(cause)}) is moved to queue/corrupt"
-        await self._writer.apply(self._store.set_aside(path))
+        await self._writer.apply(self._store.set_aside, path)
         self._log.warning(text, int(name) if name.isascii() and name.isdigit() else None)
 
     async def _record(self, case: Case, changes: Changes, may_end: bool = False) -> None:
@@ -104,16 +104,16 @@ class Ledger:
         if case.gone:
             return
         if may_end and not message.pending():
-            await self._arrivals.insist(case.id, lambda: store.remove(case.id, message.has_journal))
+            await self._writer.insist(store.remove, case.id, message.has_journal)
             case.gone = True
             self._log.end(case.id)
         elif changes:
             message.has_journal = True
             records = journal.encode_progress(changes)
             if all(p.result.action == DELAYED and not p.told for p in changes.values()):
-                await self._writer.apply(store.append(case.id, records))
+                await self._writer.apply(store.append, case.id, records)
             else:
-                await self._arrivals.insist(case.id, lambda: store.append(case.id, records))
+                await self._writer.insist(store.append, case.id, records)
 
     async def _report(
         self, case: Case, audience: str, named: Changes, unsaved: Changes, may_end: bool
@@ -127,7 +127,7 @@ class Ledger:
             await self._record(case, told, may_end)
 
         if audience == policy.DEAD:
-            await self._writer.apply(self._store.keep_dead(case.id))
+            await self._writer.apply(self._store.keep_dead, case.id)
             self._log.triple_bounce(case.id)
             await mark()
             return

@@ -75,11 +75,10 @@ class _Daemon:
     async def start(self, once: bool) -> None:
         home, log = self._home, self.log
         os.chdir(home.path)
-        if lock.acquire(home, lock.DAEMON) is None:
+        if lock.attempt(home, lock.DAEMON) is None:
             raise SpoolError(f"another qsend is already running in {home.path}")
         settings = load_settings(home.path)
-        lock.acquire(home, lock.WRITER, wait=True)
-        self._service = service = Service(home, settings, log)
+        self._service = service = Service(home, settings, log, lock.wait_for(home, lock.WRITER))
         self._listener = Listener(service.store, service.arrivals, service.tasks, log)
         if not once:
             await self._listener.configure(settings)

@@ -139,6 +139,6 @@ class Pickup:
             yield from chunks
 
         async def mark() -> None:
-            await self._arrivals.insist(copy.id, lambda: self._store.remove_incoming(entry.origin))
+            await self._arrivals.writer.insist(self._store.remove_incoming, entry.origin)
 
         await self._arrivals.derive(draft, content(), entry.size, mark)

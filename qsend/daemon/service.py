@@ -18,13 +18,10 @@ GRACE_SECONDS = 10
 
 
 class Service:
-    """Create it only with the writer's lock held."""
-
-    def __init__(self, home: Home, settings: Settings, log: Log) -> None:
+    def __init__(self, home: Home, settings: Settings, log: Log, writer_lock: int) -> None:
         self.store = store = Store(home)
         self.tasks = Tasks(log)
-        # A result is in the log before its message can leave the spool.
-        self._writer = Writer(before_writing=log.flush)
+        self._writer = Writer(log, writer_lock)
         self.arrivals = Arrivals(store, self._writer, log)
         self._ledger = Ledger(store, self._writer, self.arrivals, log, settings.notices)
         self.pickup = Pickup(store, self.arrivals, self._ledger, self.tasks, log)

@@ -14,14 +14,15 @@ def deliver(maildir: str, content: Iterable[bytes]) -> None:
     host = os.uname().nodename.replace("/", "_").replace(":", "_")
     name = f"{int(time.time())}.P{os.getpid()}R{os.urandom(8).hex()}.{host}"
     temporary = f"{maildir}/tmp/{name}"
-    descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    descriptor = durable.open_new(temporary, 0o600)
     try:
         if os.geteuid() == 0:
             owner = os.stat(maildir)
             os.fchown(descriptor, owner.st_uid, owner.st_gid)
         for chunk in content:
             durable.write_all(descriptor, chunk)
-        durable.apply(durable.publish(descriptor, temporary, f"{maildir}/new/{name}"))
+        os.fsync(descriptor)
+        durable.apply(durable.commit(temporary, f"{maildir}/new/{name}", None))
     except BaseException:
         durable.discard(temporary)
         raise

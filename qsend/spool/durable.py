@@ -6,7 +6,7 @@ is raised at the yield.
 """
 
 import os
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 
 Change = Generator[str | None, None, None]
 
@@ -38,40 +38,77 @@ def discard(path: str) -> None:
         pass
 
 
-def apply_batch(changes: Sequence[Change]) -> list[Exception | None]:
-    """Carry out the changes side by side. Each one's error, or None where it is durable."""
-    errors: list[Exception | None] = [None] * len(changes)
-    waiting: dict[int, str | None] = dict.fromkeys(range(len(changes)))
-    while waiting:
+class Batch:
+    """Changes under way side by side. More may join between steps."""
+
+    def __init__(self) -> None:
+        self._waiting: list[tuple[int, Change, str | None]] = []
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def add(self, key: int, change: Change) -> None:
+        self._waiting.append((key, change, None))
+
+    def step(self) -> list[tuple[int, Exception | None]]:
+        """Move each change to its next yield. Returns those that ended, with any error."""
         failed: dict[str | None, OSError] = {}
-        for directory in sorted(filter(None, set(waiting.values()))):
+        for directory in sorted({awaited for _, _, awaited in self._waiting if awaited}):
             try:
                 sync_directory(directory)
             except OSError as error:
                 failed[directory] = error
-        for index, awaited in list(waiting.items()):
-            change = changes[index]
+        ended: list[tuple[int, Exception | None]] = []
+        waiting, self._waiting = self._waiting, []
+        for key, change, awaited in waiting:
             try:
-                waiting[index] = (
-                    change.throw(failed[awaited]) if awaited in failed else next(change)
-                )
+                awaited = change.throw(failed[awaited]) if awaited in failed else next(change)
             except StopIteration:
-                del waiting[index]
+                ended.append((key, None))
             except Exception as error:
-                errors[index] = error
-                del waiting[index]
-    return errors
+                ended.append((key, error))
+            else:
+                self._waiting.append((key, change, awaited))
+        return ended
 
 
-def apply(change: Change) -> None:
-    if error := apply_batch([change])[0]:
-        raise error
+def apply(*changes: Change) -> None:
+    """Carry out changes here and now."""
+    batch = Batch()
+    for change in changes:
+        batch.add(0, change)
+    while batch:
+        for _, error in batch.step():
+            if error:
+                raise error
 
 
-def publish(descriptor: int, temporary: str, final: str) -> Change:
-    """Commit a written file: sync, rename, sync the directory. A failure leaves no final name."""
-    os.fsync(descriptor)
-    os.rename(temporary, final)
+def open_new(path: str, mode: int) -> int:
+    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+    if mode != 0o600:
+        os.fchmod(descriptor, mode)  # whatever the umask
+    return descriptor
+
+
+def commit(temporary: str, final: str, data: bytes | None, mode: int = 0o600) -> Change:
+    """Write, sync, rename, sync the directory. A failure leaves neither name.
+
+    Without data, the temporary file is already written and synced.
+    """
+    try:
+        if data is not None:
+            descriptor = open_new(temporary, mode)
+            try:
+                write_all(descriptor, data)
+                start_writeback(descriptor)
+                yield None
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+        os.rename(temporary, final)
+    except OSError:
+        discard(temporary)
+        raise
     try:
         yield final.rpartition("/")[0]
     except OSError:
@@ -81,16 +118,6 @@ def publish(descriptor: int, temporary: str, final: str) -> Change:
 
 def create_file(path: str, data: bytes, mode: int) -> None:
     """Write a small file so that it appears whole or not at all, unless it exists."""
-    if os.path.lexists(path):
-        return
-    directory, name = os.path.split(path)
-    temporary = f"{directory}/.{name}.{os.getpid()}"
-    discard(temporary)
-    descriptor = os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
-    try:
-        os.fchmod(descriptor, mode)
-        write_all(descriptor, data)
-        apply(publish(descriptor, temporary, path))
-    finally:
-        os.close(descriptor)
-        discard(temporary)
+    if not os.path.lexists(path):
+        directory, name = os.path.split(path)
+        apply(commit(f"{directory}/.{name}.{os.urandom(4).hex()}", path, data, mode))

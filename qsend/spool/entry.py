@@ -96,32 +96,29 @@ class Draft:
         self._buffer.append(data)
         self._buffered += len(data)
         if self._buffered >= CHUNK:
-            self._flush(b"\n" * _CONTENT_AT)
+            self._spill()
 
-    def sync_content(self) -> None:
-        """Do the slow part of a large commit ahead of it, where it holds up no batch."""
-        if self._descriptor is not None:
-            os.fsync(self._descriptor)
-
-    def commit(self) -> durable.Change:
+    def seal(self) -> tuple[str, str, bytes | None, int]:
+        """The arguments for `durable.commit`. Blocks if the draft is `on_disk`."""
         entry = self.entry
+        tail = _encode_envelope(entry)
+        first_line = _FIRST_LINE % (entry.size, len(tail), entry.checksum, crc32(tail))
+        if self._descriptor is None:
+            entry.content = b"".join(self._buffer)
+            return self._temporary, entry.path, first_line + entry.content + tail, self._mode
         try:
-            tail = _encode_envelope(entry)
-            first_line = _FIRST_LINE % (entry.size, len(tail), entry.checksum, crc32(tail))
-            if not self.on_disk:
-                entry.content = b"".join(self._buffer)
-            self._buffer.append(tail)
-            descriptor = self._flush(first_line)
-            if entry.content is None:
-                os.pwrite(descriptor, first_line, 0)
-            durable.start_writeback(descriptor)
-            yield None
-            yield from durable.publish(descriptor, self._temporary, entry.path)
-        except BaseException:
+            durable.write_all(self._descriptor, b"".join([*self._buffer, tail]))
+            os.pwrite(self._descriptor, first_line, 0)
+            os.fsync(self._descriptor)
+        except OSError:
             self.abandon()
             raise
-        self._descriptor = None
+        descriptor, self._descriptor = self._descriptor, None
         os.close(descriptor)
+        return self._temporary, entry.path, None, self._mode
+
+    def commit(self) -> durable.Change:
+        return durable.commit(*self.seal())
 
     def abandon(self) -> None:
         if self._descriptor is not None:
@@ -129,16 +126,12 @@ class Draft:
             self._descriptor = None
             durable.discard(self._temporary)
 
-    def _flush(self, first_line: bytes) -> int:
+    def _spill(self) -> None:
         if self._descriptor is None:
-            flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-            self._descriptor = os.open(self._temporary, flags, 0o600)
-            if self._mode != 0o600:
-                os.fchmod(self._descriptor, self._mode)  # whatever the submitter's umask
-            self._buffer.insert(0, first_line)
+            self._descriptor = durable.open_new(self._temporary, self._mode)
+            self._buffer.insert(0, b"\n" * _CONTENT_AT)
         durable.write_all(self._descriptor, b"".join(self._buffer))
         self._buffer, self._buffered = [], 0
-        return self._descriptor
 
 
 def read_entry(path: str) -> Entry:

@@ -9,12 +9,20 @@ DAEMON = "daemon.lock"
 WRITER = "writer.lock"  # the daemon's, or a queue command's while the daemon is down
 
 
-def acquire(home: Home, name: str, wait: bool = False) -> int | None:
-    """The descriptor that holds the lock, or None if another process has it."""
+def wait_for(home: Home, name: str, how: int = fcntl.LOCK_EX) -> int:
+    """The descriptor that holds the lock."""
     descriptor = os.open(f"{home.queue}/{name}", os.O_RDWR | os.O_CREAT, 0o600)
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-    except BlockingIOError:
+        fcntl.flock(descriptor, how)
+    except OSError:
         os.close(descriptor)
-        return None
+        raise
     return descriptor
+
+
+def attempt(home: Home, name: str) -> int | None:
+    """None if another process has the lock."""
+    try:
+        return wait_for(home, name, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return None

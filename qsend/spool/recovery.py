@@ -37,7 +37,8 @@ def recover(store: Store, damaged: Callable[[str, Exception], None]) -> Iterator
             durable.apply(store.remove_incoming(entry.origin))
         elif store.is_taken(int(entry.origin)):
             durable.apply(store.append(int(entry.origin), entry.note))
-        durable.apply(store.promote(entry))
+        durable.apply(store.promote(path, id))
+        entry.path = f"{home.mess}/{id}"
         yield entry
 
 

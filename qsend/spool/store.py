@@ -85,14 +85,12 @@ class Store:
         directory = self.home.handover if origin else self.home.mess
         return Draft(entry, f"{self.home.tmp}/{id}", f"{directory}/{id}")
 
-    def promote(self, entry: Entry) -> Change:
+    def promote(self, source: str, id: int) -> Change:
         """Move an entry from incoming/ or handover/ to mess/. Safe to repeat after a failure."""
-        source, final = entry.path, f"{self.home.mess}/{entry.id}"
         with contextlib.suppress(FileNotFoundError):
-            os.rename(source, final)
+            os.rename(source, f"{self.home.mess}/{id}")
         yield self.home.mess
         yield source.rpartition("/")[0]
-        entry.path = final
 
     def append(self, id: int, records: bytes) -> Change:
         flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT

@@ -1,8 +1,11 @@
 """Sinks, loads and meters that the benchmarks share."""
 
+import atexit
 import contextlib
+import functools
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,6 +26,21 @@ RECIPIENT = "to@sink.test"
 LINE = b"x" * 79 + b"\n"
 MESSAGE = b"From: from@sender.test\nTo: to@sink.test\nSubject: load\n\n" + LINE * 51
 PATIENCE = 600
+
+
+@functools.cache
+def scratch() -> Path:
+    """The parent of every spool.
+
+    ext4 without a journal creates files slowly near others that were just deleted. The T attribute
+    puts each new spool in a block group of its own, so that no round pays for the one before.
+    """
+    path = tempfile.mkdtemp(prefix="qsend-bench-")
+    atexit.register(shutil.rmtree, path)
+    os.chmod(path, 0o755)
+    if shutil.which("chattr"):
+        subprocess.run(["chattr", "+T", path], stderr=subprocess.DEVNULL)
+    return Path(path)
 
 
 class Sink:
@@ -78,7 +96,7 @@ def qsend(dns: DnsStub, **settings: object) -> Iterator[Instance]:
     # 20 connections to one destination: two more slots, since a tenth is kept for others.
     connections = {"concurrencyremote": 22, "concurrencydestination": 20}
     with (
-        tempfile.TemporaryDirectory(prefix="qsend-bench-") as directory,
+        tempfile.TemporaryDirectory(dir=scratch()) as directory,
         Instance(Path(directory), dns.port, **connections | settings) as instance,
     ):
         yield instance
@@ -93,9 +111,9 @@ def fill(instance: Instance, recipients: Iterable[list[str]], content: bytes = M
         draft.entry.envelope = Envelope(SENDER, [Recipient(each) for each in addresses])
         batch.append(draft.commit())
         if len(batch) == 200:
-            durable.apply_batch(batch)
+            durable.apply(*batch)
             batch = []
-    durable.apply_batch(batch)
+    durable.apply(*batch)
 
 
 def drain_rate(instance: Instance, sink: Sink, count: int) -> float:

@@ -48,7 +48,7 @@ def _qsend(dns: DnsStub, onward: Sink, back: Sink) -> Iterator[Contender]:
 def _postfix(dns: DnsStub, onward: Sink, back: Sink) -> Iterator[Contender]:
     routes = f"sink.test=smtp:{onward.route}, sender.test=smtp:{back.route}"
     settings = {"transport_maps": f"inline:{{{routes}}}", "initial_destination_concurrency": "20"}
-    with Postfix() as postfix:
+    with Postfix(tools.scratch()) as postfix:
 
         def resume() -> None:
             postfix.stop()
