@@ -1,7 +1,7 @@
 """Entries on their way into mess/. The scheduler hears of one only once it is there for good."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Iterable
 
 from qsend.daemon.writer import Writer
 from qsend.errors import Damaged
@@ -17,7 +17,7 @@ class Arrivals:
         self.under_way: set[int] = set()
         self.on_arrival: Callable[[Entry], None] = lambda entry: None
         self._store = store
-        self.writer = writer
+        self._writer = writer
         self._log = log
 
     async def accept(self, draft: Draft, fields: bytes) -> None:
@@ -30,13 +30,11 @@ class Arrivals:
         self._log.queued(draft.entry, fields)
         self.on_arrival(draft.entry)
 
-    async def derive(
-        self, draft: Draft, content: Iterable[bytes], size: int, mark: Callable[[], Awaitable[None]]
-    ) -> None:
-        """Queue a notice, a forward or a copy exactly once.
+    async def stage(self, draft: Draft, content: Iterable[bytes], size: int) -> None:
+        """Commit a notice, a forward or a copy to handover/.
 
-        It is committed to handover/, then `mark` records at its origin that it exists, and only
-        then may it be delivered. After a crash, recovery takes the remaining steps.
+        The caller then records at its origin that it exists, and only then promotes it. After a
+        crash, recovery takes the remaining steps, so it is made exactly once.
         """
 
         def fill() -> None:
@@ -52,14 +50,12 @@ class Arrivals:
         else:
             fill()
         await self._commit(draft)
-        await mark()
-        await self.promote(draft.entry)
 
     async def promote(self, entry: Entry) -> None:
         self.under_way.add(entry.id)
         try:
             self._log.queued(entry, self.header_of(entry))
-            await self.writer.insist(self._store.promote, entry.path, entry.id)
+            await self._writer.insist(self._store.promote, entry.path, entry.id)
             entry.path = f"{self._store.home.mess}/{entry.id}"
         finally:
             self.under_way.discard(entry.id)
@@ -74,4 +70,4 @@ class Arrivals:
 
     async def _commit(self, draft: Draft) -> None:
         sealed = await asyncio.to_thread(draft.seal) if draft.on_disk else draft.seal()
-        await self.writer.apply(durable.commit, *sealed)
+        await self._writer.apply(durable.commit, *sealed)

@@ -32,8 +32,6 @@ class Attempt:
         self._context = context
         self._started = time.time()
         self._known_dead = lane.known_dead
-        self._connected = False
-        self._crowded = False
         self._deliveries: dict[int, int] = {}  # the numbers of those not yet logged as ended
         entry, router = case.message.entry, context.settings.router
         recipients = {}
@@ -49,7 +47,7 @@ class Attempt:
             self._deliveries[index] = context.log.starting(case.id, channel, shown)
         self.job = Job(entry, lane.destination, recipients, self._on_connected, self._save_so_far)
 
-    async def run(self, courier: Courier) -> None:
+    async def run(self, courier: Courier, free_slot: Callable[[], None]) -> None:
         job, case, ledger = self.job, self.case, self._context.ledger
         try:
             if self._known_dead:
@@ -60,9 +58,9 @@ class Attempt:
             job.engaged = True
             async with case.lock:
                 changes = await self._queue_forward() if job.forward else self._take_results()
-                await ledger.save(case, changes, report=self._context.is_last_of_round(case))
+                is_last = self._context.is_last_of_round(case)
+                await ledger.save(case, changes, report=is_last, on_safe=free_slot)
         finally:
-            self.lane.connected -= self._connected
             if self._deliveries:  # nothing is recorded, so these are still due
                 job.results = dict.fromkeys(self._deliveries, local_trouble("interrupted"))
                 now = time.time()
@@ -78,18 +76,18 @@ class Attempt:
             if not isinstance(error, OSError):
                 self._context.log.alert(f"internal error: {explain(error)}", self.case.id)
             self._defer_rest(local_trouble(explain(error)))
-        if job.unreachable:
-            lane.connected -= self._connected
-            self._connected = False
-            hold_off = self._context.settings.schedule.base / 2
-            self._crowded = lane.note_unreachable(job.unreachable, hold_off)
+        if job.other_connections:  # the server is merely at its limit
+            lane.ceiling = min(job.other_connections, lane.running - 1) or 1
+        elif job.unreachable:
+            lane.note_unreachable(job.unreachable, self._context.settings.schedule.base / 2)
         elif any(result.action != DELAYED for result in job.results.values()):
             lane.window += 1
+            lane.forgive()
 
     def _on_connected(self) -> None:
-        if not self._connected:
-            self._connected = True
-            self.lane.note_connected()
+        if self.lane.window == 1:
+            self.lane.window = 2
+            self.lane.forgive()
             self._context.review(self.lane)
 
     async def _save_so_far(self) -> None:
@@ -98,13 +96,13 @@ class Attempt:
 
     async def _queue_forward(self) -> Changes:
         assert self.job.forward
-        changes = self._progress()
+        ledger, changes = self._context.ledger, self._progress()
         try:
-            await self._context.ledger.forward(self.case, changes, self.job.forward)
+            staged = await ledger.commit_forward(self.case, changes, self.job.forward)
         except OSError as error:
             self.job.results = dict.fromkeys(changes, local_trouble(explain(error)))
             return self._take_results()
-        self._log(changes)
+        await ledger.finish_forward(self.case, self._take_results(), staged)
         return {}
 
     def _defer_rest(self, result: Result) -> None:
@@ -122,7 +120,7 @@ class Attempt:
         changes = {}
         for index, result in self.job.results.items():
             before = message.progress[index]
-            if self._crowded:  # due again at once, on one of the connections that work
+            if self.job.other_connections:  # due again at once, on one of the connections that work
                 tries, told = (before.tries, before.told) if before else (0, False)
                 changes[index] = Progress(result, self._started, tries, self._started, told)
             else:

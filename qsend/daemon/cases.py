@@ -1,11 +1,33 @@
-"""The messages in memory: those in use, and large envelopes that will soon be needed again."""
+"""The messages in memory: those in use, and a few that will soon be needed again."""
+
+from collections import OrderedDict
 
 from qsend.daemon.ledger import Case
 from qsend.logs.log import Log
 from qsend.spool.store import Store
 
-_WORTH_KEEPING = 10  # recipients; a smaller envelope is cheap to read again
-_MOST_KEPT_RECIPIENTS = 100_000
+_LARGE = 20  # recipients
+_SMALL_SHELF = 200  # recipients in all, for each shelf
+_LARGE_SHELF = 100_000
+
+
+class _Shelf:
+    """Drops the least recently used cases to stay within a number of recipients."""
+
+    def __init__(self, room: int) -> None:
+        self.cases: OrderedDict[int, Case] = OrderedDict()
+        self._room = room
+
+    def put(self, case: Case) -> None:
+        self.cases[case.id] = case
+        self._room -= len(case.message.progress)
+        while self._room < 0:
+            self.take(next(iter(self.cases)))
+
+    def take(self, id: int) -> Case | None:
+        if case := self.cases.pop(id, None):
+            self._room += len(case.message.progress)
+        return case
 
 
 class Cases:
@@ -13,35 +35,33 @@ class Cases:
         self._store = store
         self._log = log
         self._used: dict[int, Case] = {}
-        self._kept: dict[int, Case] = {}  # least recently used first
-        self._kept_recipients = 0
+        # Two shelves, or a stream of small messages would push out the costly large ones.
+        self._small = _Shelf(_SMALL_SHELF)
+        self._large = _Shelf(_LARGE_SHELF)
 
     def open(self, id: int) -> Case:
         """While anyone has a message open, everyone gets the same Case."""
-        case = self._used.get(id) or self._unkeep(id) or self._load(id)
-        case.users += 1
+        case = self._used.get(id) or self._small.take(id) or self._large.take(id) or self._load(id)
         self._used[id] = case
+        case.users += 1
         return case
+
+    def open_new(self, case: Case) -> Case:
+        """Like `open`, for a message that has just arrived and need not be read back."""
+        self._used.setdefault(case.id, case)
+        return self.open(case.id)
 
     def close(self, case: Case, needed_again: bool) -> None:
         case.users -= 1
-        if case.users:
-            return
-        del self._used[case.id]
-        if needed_again and len(case.message.progress) > _WORTH_KEEPING:
-            self._kept[case.id] = case
-            self._kept_recipients += len(case.message.progress)
-            while self._kept_recipients > _MOST_KEPT_RECIPIENTS:
-                self._unkeep(next(iter(self._kept)))
+        if not case.users:
+            del self._used[case.id]
+            if needed_again:
+                (self._large if len(case.message.progress) >= _LARGE else self._small).put(case)
 
     def forget_plans(self) -> None:
-        for case in (*self._used.values(), *self._kept.values()):
-            case.todo = None
-
-    def _unkeep(self, id: int) -> Case | None:
-        if case := self._kept.pop(id, None):
-            self._kept_recipients -= len(case.message.progress)
-        return case
+        for cases in (self._used, self._small.cases, self._large.cases):
+            for case in cases.values():
+                case.todo = None
 
     def _load(self, id: int) -> Case:
         message = self._store.load(id)

@@ -21,7 +21,6 @@ class Lane:
     def __init__(self, destination: Destination) -> None:
         self.destination = destination
         self.running = 0
-        self.connected = 0
         self.window = 1
         self.ceiling: int | None = None  # the connections the server was seen to allow
         self.not_before = 0.0
@@ -55,21 +54,11 @@ class Lane:
         """What the last probe found, until it is time for the next."""
         return self._dead if self._dead and time.monotonic() < self._dead_until else None
 
-    def note_connected(self) -> None:
-        self.connected += 1
-        self.window = max(self.window, 2)
-        self.forgive()
-
-    def note_unreachable(self, result: Result, longest_hold_off: float) -> bool:
-        """Whether the server is merely at its limit of connections."""
-        if self.connected:
-            self.ceiling = self.connected
-            return True
+    def note_unreachable(self, result: Result, longest_hold_off: float) -> None:
         if not self.known_dead:
             self._hold_off = min(self._hold_off * 2 or _FIRST_HOLD_OFF, longest_hold_off)
             self._dead, self._dead_until = result, time.monotonic() + self._hold_off
             self.window = 1
-        return False
 
     def forgive(self) -> None:
         self._dead, self._hold_off, self._dead_until = None, 0.0, 0.0

@@ -2,7 +2,7 @@
 
 import asyncio
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import chain
 
 from qsend.courier import Forward
@@ -19,7 +19,7 @@ from qsend.notices import compose, policy
 from qsend.notices.notice import Notice, Original
 from qsend.notices.policy import NoticeSettings
 from qsend.spool import journal
-from qsend.spool.entry import Draft
+from qsend.spool.entry import Draft, Entry
 from qsend.spool.journal import Message
 from qsend.spool.store import Store
 
@@ -57,32 +57,50 @@ class Ledger:
         states = ((i, message.progress[i]) for i in among) if among else enumerate(message.progress)
         return policy.unreported(entry.envelope, states, entry.born, warning)
 
-    async def save(self, case: Case, changes: Changes, *, report: bool) -> None:
-        """Record results. With `report`, also queue what is owed and end a finished message."""
+    async def save(
+        self,
+        case: Case,
+        changes: Changes,
+        *,
+        report: bool,
+        on_safe: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Record results. With `report`, also queue what is owed and end a finished message.
+
+        `on_safe` is called early if the results are durable before the rest is done.
+        """
         case.message.update(changes)
         owed = self.owed(case.message) if report else {}
         if not owed:
             await self._record(case, changes, may_end=report)
         while owed:
             audience, named = owed.popitem()
+            told = changes | {index: state._replace(told=True) for index, state in named.items()}
             try:
-                await self._report(case, audience, named, changes, may_end=not owed)
+                notice = await self._commit_notice(case, audience, named, told)
             except Exception:
                 await self._record(case, changes)  # the original stays, and the notice stays owed
                 raise
+            if notice:
+                on_safe()
+            case.message.update(told)
+            await self._record(case, told, may_end=not owed)
+            if notice:
+                await self._arrivals.promote(notice)
             changes = {}
 
-    async def forward(self, case: Case, changes: Changes, forward: Forward) -> None:
+    async def commit_forward(self, case: Case, changes: Changes, forward: Forward) -> Entry:
+        """The first half of a forward. An error here leaves nothing behind."""
         entry = case.message.entry
         draft = self._store.new_draft(str(case.id))
-        content = chain([forward.added_header], entry.chunks())
-
-        async def mark() -> None:
-            case.message.update(changes)
-            await self._record(case, changes)
-
         draft.entry.envelope, draft.entry.note = forward.envelope, journal.encode_progress(changes)
-        await self._arrivals.derive(draft, content, entry.size, mark)
+        await self._arrivals.stage(draft, chain([forward.added_header], entry.chunks()), entry.size)
+        return draft.entry
+
+    async def finish_forward(self, case: Case, changes: Changes, forward: Entry) -> None:
+        case.message.update(changes)
+        await self._record(case, changes)
+        await self._arrivals.promote(forward)
 
     async def order(self, case: Case, order: str) -> None:
         case.message.has_journal = True
@@ -92,6 +110,9 @@ class Ledger:
     async def delete(self, case: Case) -> None:
         await self._writer.apply(self._store.remove, case.id, case.message.has_journal)
         case.gone = True
+
+    async def forget_incoming(self, name: str) -> None:
+        await self._writer.insist(self._store.remove_incoming, name)
 
     async def set_aside(self, path: str, cause: Exception) -> None:
         name = os.path.basename(path)
@@ -115,29 +136,21 @@ class Ledger:
             else:
                 await self._writer.insist(store.append, case.id, records)
 
-    async def _report(
-        self, case: Case, audience: str, named: Changes, unsaved: Changes, may_end: bool
-    ) -> None:
-        told = unsaved | {index: progress._replace(told=True) for index, progress in named.items()}
-
-        async def mark() -> None:
-            if audience != policy.DEAD:
-                self._log.notice(case.id, draft.entry, form, named)
-            case.message.update(told)
-            await self._record(case, told, may_end)
-
+    async def _commit_notice(
+        self, case: Case, audience: str, named: Changes, told: Changes
+    ) -> Entry | None:
         if audience == policy.DEAD:
             await self._writer.apply(self._store.keep_dead, case.id)
             self._log.triple_bounce(case.id)
-            await mark()
-            return
+            return None
         draft = self._store.new_draft(str(case.id))
         draft.entry.pid = draft.entry.id  # log tools join a bounce to its cause by "qp"
         draft.entry.note = journal.encode_progress(told)
         write = self._shorter if audience == policy.SHORTER else self._notice
         form, draft.entry.envelope, content = write(case.message, named, draft)
-        size = case.message.entry.size + len(draft.entry.note) + 100 * len(named)
-        await self._arrivals.derive(draft, content, size, mark)
+        await self._arrivals.stage(draft, content, case.message.entry.size + 300 * len(named))
+        self._log.notice(case.id, draft.entry, form, named)
+        return draft.entry
 
     def _notice(
         self, message: Message, named: Changes, draft: Draft

@@ -138,7 +138,6 @@ class Pickup:
             yield received_line(copy) + next(chunks, b"").partition(b"\n")[2]
             yield from chunks
 
-        async def mark() -> None:
-            await self._arrivals.writer.insist(self._store.remove_incoming, entry.origin)
-
-        await self._arrivals.derive(draft, content(), entry.size, mark)
+        await self._arrivals.stage(draft, content(), entry.size)
+        await self._ledger.forget_incoming(entry.origin)
+        await self._arrivals.promote(copy)

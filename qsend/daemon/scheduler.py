@@ -133,10 +133,8 @@ class Scheduler:
     # Rounds
 
     def _arrived(self, entry: Entry) -> None:
-        if len(entry.envelope.recipients) > 1:
-            self._consider(entry.id)
-        elif self._running and entry.id not in self._claims:
-            self._place(Case(Message(entry)))  # saves reading it back
+        self._claim(entry.id)
+        self._release(self._cases.open_new(Case(Message(entry))))
 
     def _consider(self, id: int) -> None:
         known = id in self._claims or id in self._sleepers or id in self._arrivals.under_way
@@ -333,8 +331,18 @@ class Scheduler:
 
     async def _run(self, attempt: Attempt, is_new_mail: bool) -> None:
         case, channel = attempt.case, self._channel(attempt.lane.destination)
+        has_slot = True
+
+        def free_slot() -> None:
+            """Not before the results are durable, so a crash repeats at most a job a slot."""
+            nonlocal has_slot
+            if has_slot:
+                has_slot = False
+                channel.vacate(attempt.lane, is_new_mail)
+                self._log_status()
+
         try:
-            await attempt.run(self._couriers[channel])
+            await attempt.run(self._couriers[channel], free_slot)
             if self._claims[case.id] > 1:
                 self._report_in_time(case, attempt.indexes)
         except Exception as error:
@@ -342,10 +350,9 @@ class Scheduler:
             rest = self._settings.schedule.base if case.message.pending() else REST_SECONDS
             case.gone = case.gone or await self._trouble(case.id, error, rest)
         finally:
-            del self._attempts[attempt]
+            del self._attempts[attempt], attempt.job  # without the cycle, memory is freed at once
             case.in_flight.difference_update(attempt.indexes)
-            channel.vacate(attempt.lane, is_new_mail)
-            self._log_status()
+            free_slot()
             self._release(case)
 
     def _log_status(self) -> None:

@@ -135,7 +135,7 @@ def serve(link: socket.socket) -> None:
                 return
             received += data
             waiting += [(key, change(*arguments)) for key, change, arguments in _unframe(received)]
-        while waiting and len(batch) < _LARGEST_BATCH:
+        for _ in range(min(len(waiting), _LARGEST_BATCH - len(batch))):
             batch.add(*waiting.popleft())
         if ended := batch.step():
             link.sendall(_frame(ended))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from qsend.config.settings import Settings
 from qsend.courier import Job
+from qsend.model.destination import Destination
 from qsend.model.result import DELAYED, Result
 from qsend.remote.dkim import KeyTrouble, Signer
 from qsend.remote.hosts import Host, HostFinder, NoHosts
@@ -32,6 +33,7 @@ class RemoteCourier:
         self._warn = warn
         self._pool = Pool()
         self._delivering = 0
+        self._conversing: list[Destination] = []
         self.reset(settings)
 
     def reset(self, settings: Settings) -> None:
@@ -65,6 +67,9 @@ class RemoteCourier:
             job.results[index] = _summary(attempt.setbacks[index])
             if not attempt.connected and job.results[index].action == DELAYED:
                 job.unreachable = job.results[index]
+        if job.unreachable:
+            in_use = self._conversing.count(job.destination)
+            job.other_connections = in_use + self._pool.count(job.destination)
 
     async def _try_hosts(self, attempt: _Attempt) -> None:
         try:
@@ -91,11 +96,14 @@ class RemoteCourier:
         job, connection = attempt.job, session.connection
         job.on_connected()
         before = len(attempt.remaining)
+        self._conversing.append(job.destination)
         try:
             deferred = await _converse(attempt, session)
         except BaseException:
             connection.abort("interrupted")
             raise
+        finally:
+            self._conversing.remove(job.destination)
         # A connection that served earlier mail and then ended says nothing about this mail.
         worn_out = not is_new or (session.transactions > 1 and len(attempt.remaining) < before)
         if connection.broken and worn_out:

@@ -21,6 +21,9 @@ class Pool:
                 return self._idle.pop(at)[1]
         return None
 
+    def count(self, destination: Destination) -> int:
+        return sum(d == destination and not s.connection.broken for d, s, _ in self._idle)
+
     def put(self, destination: Destination, session: Session) -> None:
         now = time.monotonic()
         if session.connection.broken or now - session.opened > _OLDEST_SECONDS:

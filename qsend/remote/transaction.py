@@ -119,12 +119,14 @@ class Transaction:
     async def _exchange(self, commands: list[str]) -> list[Reply]:
         """Replies to MAIL, each RCPT and DATA, as far as there is any point in asking."""
         session, connection = self._session, self._session.connection
-        if session.needs_reset:
-            reset = await connection.ask(b"RSET\r\n")
-            if reset and reset[0].code >= 300:
-                connection.abort("RSET was refused")
-        if "pipelining" in session.extensions:
-            return await connection.ask("".join(commands).encode(), len(commands))
+        pipelining = "pipelining" in session.extensions
+        batch = ["RSET\r\n"] * session.needs_reset + (commands if pipelining else [])
+        replies = await connection.ask("".join(batch).encode(), len(batch)) if batch else []
+        if session.needs_reset and replies and replies.pop(0).code >= 300:
+            connection.abort("RSET was refused")
+            return []
+        if pipelining:
+            return replies
         replies = await connection.ask(commands[0].encode())
         if replies and replies[0].code < 300:
             for command in commands[1:-1]:

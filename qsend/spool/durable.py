@@ -1,7 +1,7 @@
 """Changes that survive a power cut, in batches that share their directory syncs.
 
 A change is a generator. It yields a directory's path to go on only once that directory is synced,
-or None to let the rest of the batch start their writes before it waits for its own. A failed sync
+or None to let the rest of the batch catch up with it. A failed sync
 is raised at the yield.
 """
 
@@ -42,34 +42,44 @@ class Batch:
     """Changes under way side by side. More may join between steps."""
 
     def __init__(self) -> None:
-        self._waiting: list[tuple[int, Change, str | None]] = []
+        self._ready: list[tuple[int, Change]] = []
+        self._waiting: dict[str, list[tuple[int, Change]]] = {}  # by directory
+        self._ended: list[tuple[int, Exception | None]] = []
 
     def __len__(self) -> int:
-        return len(self._waiting)
+        return len(self._ready) + sum(map(len, self._waiting.values()))
 
     def add(self, key: int, change: Change) -> None:
-        self._waiting.append((key, change, None))
+        self._ready.append((key, change))
 
     def step(self) -> list[tuple[int, Exception | None]]:
-        """Move each change to its next yield. Returns those that ended, with any error."""
-        failed: dict[str | None, OSError] = {}
-        for directory in sorted({awaited for _, _, awaited in self._waiting if awaited}):
+        """Take each change past one directory sync. Returns those that ended, with any error."""
+        while self._ready:
+            ready, self._ready = self._ready, []
+            for key, change in ready:
+                self._advance(key, change, None)
+        waiting, self._waiting = self._waiting, {}
+        for directory, changes in waiting.items():
+            failure = None
             try:
                 sync_directory(directory)
             except OSError as error:
-                failed[directory] = error
-        ended: list[tuple[int, Exception | None]] = []
-        waiting, self._waiting = self._waiting, []
-        for key, change, awaited in waiting:
-            try:
-                awaited = change.throw(failed[awaited]) if awaited in failed else next(change)
-            except StopIteration:
-                ended.append((key, None))
-            except Exception as error:
-                ended.append((key, error))
-            else:
-                self._waiting.append((key, change, awaited))
+                failure = error
+            for key, change in changes:
+                self._advance(key, change, failure)
+        ended, self._ended = self._ended, []
         return ended
+
+    def _advance(self, key: int, change: Change, failure: OSError | None) -> None:
+        try:
+            awaited = change.throw(failure) if failure else next(change)
+        except StopIteration:
+            self._ended.append((key, None))
+        except Exception as error:
+            self._ended.append((key, error))
+        else:
+            line = self._waiting.setdefault(awaited, []) if awaited else self._ready
+            line.append((key, change))
 
 
 def apply(*changes: Change) -> None:
@@ -105,6 +115,7 @@ def commit(temporary: str, final: str, data: bytes | None, mode: int = 0o600) ->
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+            yield None  # a rename between two file syncs would dirty the directory for the second
         os.rename(temporary, final)
     except OSError:
         discard(temporary)
