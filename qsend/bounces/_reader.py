@@ -10,6 +10,7 @@ from qsend.bounces._classify import STATUS, classify
 from qsend.errors import Refused
 from qsend.model import address, dsn_request
 
+_GREETING = "Hi. This is the"
 _REPORT_TYPES = ("message/delivery-status", "message/global-delivery-status")
 _FIELD = re.compile(r"([A-Za-z][A-Za-z0-9-]*+)[ \t]*+:(.*)")
 _FAILURE_LINE = re.compile(r"<(.*)>:(?:\s+(.*))?")
@@ -43,14 +44,15 @@ def read_bounce(message: bytes) -> list[Report]:
     message = message.removeprefix(b"\xef\xbb\xbf").replace(b"\r\n", b"\n")
     if message.count(b"\r") > message.count(b"\n"):
         message = message.replace(b"\r", b"\n")
-    top = _mime.split(message.lstrip(b"\n"))
+    message = message.lstrip(b"\n")
+    top = _mime.split(b"\n" * message.startswith(_GREETING.encode()) + message)  # a bare body
     parts = list(_mime.own_parts(top))
     for part in parts:
         if part.kind in _REPORT_TYPES and (reports := list(_read_dsn(part.text()))):
             return reports
     texts = [part.text() for part in parts if part.kind.startswith(("text/plain", "multipart/"))]
     first = texts[0].lstrip() if texts else ""
-    if first.startswith("Hi. This is the"):
+    if first.startswith(_GREETING):
         return list(_read_qsbmf(first))
     # Beyond the standards, only a mail system is believed: a person may be quoting a bounce.
     origin = top.field(b"from") + top.field(b"return-path")
@@ -98,20 +100,23 @@ def _read_dsn(text: str) -> Iterator[Report]:
 
 
 def _groups(text: str) -> Iterator[dict[str, str]]:
-    """A blank line ends a group, and so does a repeated field, since some omit the blank line."""
+    """Some reporters omit the blank line between groups, and some put one inside a group."""
     group: dict[str, list[str]] = {}
     value: list[str] = []
     for line in [*text.split("\n"), ""]:
         field = _FIELD.match(line)
         name = field[1].lower() if field else ""
-        if not line.strip() or (name in group and name.endswith(("-recipient", "action"))):
+        complete = not line.strip() and not group.keys().isdisjoint(("action", "status"))
+        if complete or (name in group and name.endswith(("-recipient", "action"))):
             yield {key: " ".join(" ".join(lines).split()) for key, lines in group.items()}
             group, value = {}, []
         if field:
             value = [field[2]]
             group.setdefault(name, value)
-        else:  # a continuation, indented or not
+        elif line.strip():  # a continuation, indented or not
             value.append(line)
+        else:
+            value = []
 
 
 def _status(text: str) -> str:

@@ -26,14 +26,16 @@ def _owner(home: Home, user: str | None) -> tuple[int, int] | None:
     if user is None:
         return (existing.st_uid, existing.st_gid) if existing and os.geteuid() == 0 else None
     try:
-        account = pwd.getpwuid(int(user)) if user.isdecimal() else pwd.getpwnam(user)
+        uid, gid = (pwd.getpwuid(int(user)) if user.isdecimal() else pwd.getpwnam(user))[2:4]
     except KeyError:
-        raise QsendError(f"there is no user {user}; create the account first") from None
-    if os.geteuid() not in (0, account.pw_uid):
+        if not user.isdecimal():
+            raise QsendError(f"there is no user {user}; create the account first") from None
+        uid = gid = int(user)  # containers often have no account for their uid
+    if os.geteuid() not in (0, uid):
         raise QsendError("only root can create a home for another user")
-    if existing and existing.st_uid != account.pw_uid:
+    if existing and existing.st_uid != uid:
         raise QsendError(
             f"{home.queue} belongs to uid {existing.st_uid}, and init changes nothing that exists;"
             f" use chown -R {user}: on queue, log, mail and run"
         )
-    return account.pw_uid, account.pw_gid
+    return uid, gid

@@ -122,6 +122,8 @@ class Scheduler:
     @contextlib.asynccontextmanager
     async def working_on(self, id: int) -> AsyncIterator[Case]:
         """A message for the caller to change. It is scheduled afresh afterwards."""
+        while id in self._arrivals.under_way:
+            await asyncio.sleep(0.01)
         case = self._cases.open(id)
         self._claim(id)
         try:

@@ -7,7 +7,6 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from qsend.cli.output import say
 from qsend.demo.servers import DnsStub, SmtpStub
 from qsend.errors import QsendError
 
@@ -46,17 +45,17 @@ class _Demo:
 
     def scene(self, title: str, arguments: str, messages: int) -> None:
         """Inject, wait until that many more messages have ended, and show the log."""
-        say(f"== {title}")
-        say(f"$ qsend-inject {arguments}")
+        print(f"== {title}")
+        print(f"$ qsend-inject {arguments}")
         self.qsend("inject", *arguments.split(), message=_MESSAGE)
         self._ended += messages
         _wait(lambda: sum(" end msg " in line for line in self._log()) >= self._ended)
         lines = self._log()
         for line in lines[self._lines_shown :]:
             if " status: " not in line:
-                say(f"  {line.partition(' ')[2]}")
+                print(f"  {line.partition(' ')[2]}")
         self._lines_shown = len(lines)
-        say()
+        print()
 
     def _log(self) -> list[str]:
         path = self.home / "log/qsend.log"
@@ -96,10 +95,10 @@ def _scenes(run: _Demo) -> None:
 
 
 def _quote(title: str, text: bytes) -> None:
-    say(title)
+    print(title)
     for line in text.decode().rstrip().split("\n"):
-        say(f"  | {line}".rstrip())
-    say()
+        print(f"  | {line}".rstrip())
+    print()
 
 
 def _wait(condition: Callable[[], bool]) -> None:

@@ -98,13 +98,16 @@ def _addresses(argument: str) -> list[str]:
     try:
         if "\n" in argument or "\r" in argument:
             raise BadAddress("it has a control character")
-        return [mailbox.address for mailbox in address_list.parse(argument)]
+        found = [mailbox.address for mailbox in address_list.parse(argument)]
+        if not found and argument.strip() != ",":
+            raise BadAddress("it holds no address")
+        return found
     except BadAddress as error:
         raise BadAddress(f"cannot read the address {excerpt(argument)}: {error}") from None
 
 
 def _sender(argument: str) -> str:
-    found = _addresses(argument)
+    found = _addresses(argument) if argument.strip() else []
     if len(found) > 1:
         raise BadAddress(f"the sender {excerpt(argument)} is more than one address")
     return found[0] if found else ""

@@ -108,7 +108,9 @@ def _runs(tokens: list[_Token]) -> list[list[_Token]]:
     in_domain = False
     for token in tokens:
         last = runs[-1][-1] if runs else None
-        after_final_dot = last and in_domain and last[0] == "." and last[3] < token[2]
+        # "a@b. c@d" is two addresses; "a @ b . c" is one, in the obsolete syntax.
+        final_dot = in_domain and last and last[0] == "." and runs[-1][-2][3] == last[2]
+        after_final_dot = final_dot and last and last[3] < token[2]
         if not last or (token[0] == _WORD and (last[0] == _WORD or after_final_dot)):
             runs.append([])
             in_domain = False

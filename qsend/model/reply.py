@@ -31,7 +31,8 @@ _POLICY = re.compile(
     r"(?i)spam|\bblock(?:ed|ing|ex|.?list)|black.?list|\b(?:rbl|dnsbl|spf|dkim|dmarc|ptr|rdns)\b"
     r"|\bpolic(?:y|ies)|denied|banned|reputation|virus|malware|unsolicited|\babuse|prohibited"
     r"|\brelaying|\b(?:not|to) relay|relay not|not (?:allowed|permitted|authori[sz]ed)|permission"
-    r"|authenticat|reverse (?:dns|hostname)|sender (?:address |was )?(?:rejected|verif)"
+    r"|authenticat|reverse (?:dns|hostname)|(?:unknown|invalid|bad) sender"
+    r"|sender (?:address |domain |was )?(?:rejected|verif|unknown|invalid|does not)"
     r"|rate.?limit|gr[ae]y.?list|content rejected"
 )
 

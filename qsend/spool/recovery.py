@@ -21,6 +21,12 @@ def recover(store: Store, damaged: Callable[[str, Exception], None]) -> Iterator
     # A killed process may have left changes that a power cut would still undo.
     for directory in (home.handover, home.mess, home.journal, home.incoming):
         durable.sync_directory(directory)
+    for name in incoming.names(home):
+        id_text = name.partition("-")[0]
+        if incoming.looks_like_name(name) and store.is_taken(int(id_text)):
+            with contextlib.suppress(Damaged):
+                if store.load(int(id_text)).entry.origin == name:  # a power cut kept both names
+                    durable.apply(store.remove_incoming(name))
     for id in list(store.ids(home.handover)):
         path = f"{home.handover}/{id}"
         if store.is_taken(id):  # a power cut kept both names

@@ -1,0 +1,151 @@
+"""Stops a qsend command at its Nth file operation, and works out what the disk might then hold.
+
+It wraps functions of the os module in a child process, so the product needs no hooks.
+"""
+
+import itertools
+import multiprocessing
+import os
+import stat
+import sys
+import threading
+from pathlib import Path
+
+from qsend.cli.main import main
+from qsend.daemon import writer
+
+CHANGING = ("open", "write", "pwrite", "fsync", "rename", "link", "unlink", "mkdir")
+WATCHED = ("queue", "mail")
+
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(["qsend.cli.main", "qsend.cli.orders", "qsend.daemon.main", "dns.rdtypes.ANY.MX"])
+
+
+def writer_in_a_thread(link, _lock):
+    """The same code as in the helper process, but where one count of operations sees it."""
+    thread = threading.Thread(target=lambda: (writer.serve(link), link.close()), daemon=True)
+    thread.start()
+    return thread.join
+
+
+class Disk:
+    """What has been synced: each file's content and each directory's names, by inode."""
+
+    def __init__(self, home):
+        self.home = home
+        self.content, self.names, self.handles = {}, {}, {}
+        self.roots = {name: self.note(home / name) for name in WATCHED}
+        for name in WATCHED:
+            for path in (home / name, *(home / name).rglob("*")):
+                self.sync(path)
+
+    def note(self, path):
+        """An open handle keeps the inode's number from being used again."""
+        inode = os.stat(path).st_ino
+        if inode not in self.handles:
+            self.handles[inode] = os.open(path, os.O_RDONLY)
+        return inode
+
+    def is_directory(self, inode):
+        return stat.S_ISDIR(os.fstat(self.handles[inode]).st_mode)
+
+    def now(self, inode):
+        path = Path(f"/proc/self/fd/{self.handles[inode]}")
+        if self.is_directory(inode):
+            return {child.name: self.note(child) for child in path.iterdir()}
+        return path.read_bytes()
+
+    def sync(self, path):
+        inode = self.note(path)
+        (self.names if self.is_directory(inode) else self.content)[inode] = self.now(inode)
+
+    def walk(self, written_out, names=None, prefix=""):
+        """Path to inode, if only those directories got further than their last sync."""
+        found = {}
+        for name, inode in (self.roots if names is None else names).items():
+            found[prefix + name] = inode
+            if self.is_directory(inode):
+                inside = self.now(inode) if written_out(inode) else self.names.get(inode, {})
+                found |= self.walk(written_out, inside, f"{prefix}{name}/")
+        return found
+
+    def images(self):
+        """A killed process, a power cut, and power cuts that some directory's changes survive."""
+        current, synced = self.walk(lambda _: True), self.walk(lambda _: False)
+        layouts = [synced, current]
+        for directory in filter(self.is_directory, current.values()):
+            layout = self.walk(lambda inode, directory=directory: inode == directory)
+            # A rename is atomic: it may leave both names, but never neither.
+            moved = set(synced.values()) - set(layout.values())
+            layouts.append(layout | {p: i for p, i in current.items() if i in moved})
+        images = [self.image(current, self.now)]
+        for layout in layouts:
+            if (image := self.image(layout, lambda i: self.content.get(i, b""))) not in images:
+                images.append(image)
+        return images
+
+    def image(self, layout, read):
+        return {
+            path: None if self.is_directory(inode) else read(inode)
+            for path, inode in layout.items()
+            if not path.endswith(".lock")
+        }
+
+
+def _child(report, home, arguments, stop_at, skipped_sync):
+    disk, lock, count, busy = Disk(home), threading.RLock(), itertools.count(1), []
+
+    def finish(status):
+        busy.append(True)
+        report.send((status, disk.images()))
+        os._exit(0)
+
+    def wrap(name, real):
+        def operation(target, *rest, **options):
+            with lock:
+                if busy or (name == "open" and not rest[0] & os.O_CREAT):
+                    return real(target, *rest, **options)
+                link = f"/proc/self/fd/{target}"
+                place = os.readlink(link) if isinstance(target, int) else os.fspath(target)
+                if not place.startswith(tuple(f"{home}/{w}" for w in WATCHED)) or ".lock" in place:
+                    return real(target, *rest, **options)
+                if next(count) == stop_at:
+                    if name == "write":
+                        real(target, rest[0][: len(rest[0]) // 2])
+                    finish(None)
+                if name != "fsync":
+                    return real(target, *rest, **options)
+                kind = place.removeprefix(f"{home}/") + ("" if os.path.isdir(link) else " file")
+                if not (skipped_sync and Path(kind).match(skipped_sync)):
+                    busy.append(True)
+                    disk.sync(link)
+                    busy.clear()
+                if next(count) == stop_at:  # before whatever this sync sets free on the network
+                    finish(None)
+                return None
+
+        return operation
+
+    for name in CHANGING:
+        setattr(os, name, wrap(name, getattr(os, name)))
+    writer.start_helper = writer_in_a_thread
+    sys.argv = ["qsend", "--home", str(home), *arguments]
+    sys.stdout = open(os.devnull, "w")  # noqa: SIM115
+    sys.stdin = open(home / "input")  # noqa: SIM115
+    status = main()
+    with lock:
+        finish(status)
+
+
+def run(home, arguments, stop_at=None, skipped_sync=""):
+    """The exit status (None if it was stopped), and each state the disk could be left in."""
+    ours, theirs = CONTEXT.Pipe()
+    child = CONTEXT.Process(target=_child, args=(theirs, home, arguments, stop_at, skipped_sync))
+    child.start()
+    theirs.close()
+    try:
+        assert ours.poll(30), "the command hangs"
+        return ours.recv()
+    finally:
+        child.kill()
+        child.join()

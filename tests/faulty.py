@@ -1,0 +1,35 @@
+"""Runs the daemon with a disk and a clock that a test can break through files in the home."""
+
+import errno
+import os
+import sys
+import time
+from pathlib import Path
+
+from qsend.cli.main import main
+
+HOME = Path(os.environ["QSEND_HOME"])
+real_write, real_time = os.write, time.time
+
+
+def setting(name):
+    try:
+        return (HOME / name).read_text()
+    except FileNotFoundError:
+        return ""
+
+
+def write(descriptor, data):
+    """Like a full disk: half of the data, then an error."""
+    place = setting("full-disk")
+    if place and place in os.readlink(f"/proc/self/fd/{descriptor}"):
+        real_write(descriptor, data[: len(data) // 2])
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+    return real_write(descriptor, data)
+
+
+os.write = write
+time.time = lambda: real_time() + float(setting("clock") or 0)
+exec(sys.argv[1])
+sys.argv = ["qsend", "run"]
+sys.exit(main())

@@ -1,0 +1,141 @@
+import base64
+import json
+
+import pytest
+
+from qsend.bounces import Report, read_bounce
+from support import LETTER, TESTS
+
+QSBMF = (TESTS / "golden/qsbmf.eml").read_bytes()
+DSN = (TESTS / "golden/dsn-failed.eml").read_bytes()
+GROUP = "Final-Recipient: rfc822; a@x.test\nAction: failed\nStatus: 5.1.1\n"
+
+
+def report(fields, part_header="", after=""):
+    return (
+        'Content-Type: multipart/report;\n boundary="b"\n\n--b\n\nSorry.\n'
+        f"--b\nContent-Type: message/delivery-status\n{part_header}\n{fields}\n{after}--b--\n"
+    ).encode()
+
+
+def brief(message):
+    return [(r.recipient, r.action, r.status) for r in read_bounce(message)]
+
+
+def test_every_field():
+    said = "550-5.1.1 no such user 550 5.1.1 check the spelling"
+    assert read_bounce(DSN) == [
+        Report("bob@far.test", "Bob+tea@Far.test", "failed", "5.1.1", said, "bad-address")
+    ]
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        report(GROUP).replace(b"\n", b"\r\n"),
+        b"\xef\xbb\xbf" + report(GROUP),
+        report(GROUP).decode().encode("utf-16"),
+        b"From MAILER-DAEMON Thu Jan  1 00:00:00 2026\n" + report(GROUP),
+        report(GROUP).upper().replace(b"A@X.TEST", b"a@x.test"),
+        report(GROUP.replace("failed", "failure (bad)").replace("5.1.1", "5.1.1 (unknown)")),
+        report(GROUP.replace("a@x.test", "\n <a@x.test> (Ann)")),
+        report(GROUP.replace("a@x", "a+40x")),
+        report(GROUP.replace("Final", "Original")),
+        report(GROUP.replace("Action: failed\n", "")),
+        report(GROUP.replace("Status: 5.1.1", "Diagnostic-Code: smtp; 550\n5.1.1 unfolded")),
+        report(GROUP.replace("\nAction", "\n\nAction")),
+        report(base64.encodebytes(GROUP.encode()).decode(), "Content-Transfer-Encoding: base64\n"),
+        report(GROUP).replace(b'"b"', b'"wrong"'),
+        b"Content-Type: multipart/mixed; boundary=o\n\n--o\n" + report(GROUP) + b"--o--\n",
+        b"From: MAILER-DAEMON@x.test\n\nSorry.\n\n" + GROUP.encode(),
+        b"\nHi. This is the other program.\n<a@x.test>: \nRemote host said: 550 5.1.1 no\n"
+        b"--- Below this line\n<b@x.test>:\n",
+        b"From: MAILER-DAEMON@x.test\n\nNo.\n\n<a@x.test>:\nNo mailbox. (#5.1.1)\n\n--- Copy\n",
+    ],
+    ids=range(18),
+)
+def test_bounces_as_other_systems_write_them(message):
+    assert brief(message) == [("a@x.test", "failed", "5.1.1")]
+
+
+def test_groups_without_a_blank_line_between_them():
+    second = GROUP.replace("a@", "b@").replace("failed", "delayed").replace("5.1.1", "4.4.1")
+    assert brief(report(GROUP + second)) == [
+        ("a@x.test", "failed", "5.1.1"),
+        ("b@x.test", "delayed", "4.4.1"),
+    ]
+
+
+def test_the_returned_message_is_not_searched():
+    inner = "--b\nContent-Type: message/rfc822\n\n" + DSN.decode()
+    assert brief(report(GROUP, after=inner)) == [("a@x.test", "failed", "5.1.1")]
+    assert brief(report("", after=inner)) == []
+    assert brief((TESTS / "golden/double-bounce.eml").read_bytes()) == [
+        ("alice@home.test", "failed", "5.1.1")
+    ]
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        LETTER,
+        b"",
+        b"From: ann@x.test\n\nI got this:\n\n" + GROUP.encode(),
+        b"Content-Type: multipart/mixed; boundary=b\n\n--b\n" * 2000,
+    ],
+    ids=range(4),
+)
+def test_not_bounces(message):
+    assert read_bounce(message) == []
+
+
+@pytest.mark.parametrize(
+    ("action", "status", "said", "category"),
+    [
+        (
+            "failed",
+            "5.1.1",
+            "550 <spam@x.test> User unknown in relay recipient table",
+            "bad-address",
+        ),
+        ("failed", "5.0.0", "550 No such user here", "bad-address"),
+        ("failed", "5.0.0", "556 5.1.10 null", "bad-address"),
+        ("failed", "5.1.1", "550 5.1.1 your host is on a blocklist", "policy"),
+        ("failed", "5.7.1", "550 user unknown", "policy"),
+        ("failed", "5.1.1", "550 5.7.26 no", "policy"),
+        ("failed", "5.1.8", "553 domain does not exist", "policy"),
+        ("failed", "5.1.0", "550 sender unknown: no such user", "policy"),
+        ("failed", "4.2.2", "452 no", "full"),
+        ("failed", "5.0.0", "552 over quota", "full"),
+        ("failed", "5.3.4", "552 no", "too-big"),
+        ("failed", "4.4.1", "host not found", "temporary"),
+        ("delayed", "4.1.1", "450 user unknown", "temporary"),
+        ("failed", "5.6.0", "554 malformed", "other"),
+        ("relayed", "2.0.0", "250 ok", "success"),
+    ],
+)
+def test_classes(action, status, said, category):
+    fields = f"Final-Recipient: rfc822; a@x.test\nAction: {action}\n"
+    fields += f"Status: {status}\nDiagnostic-Code: smtp; {said}\n"
+    assert read_bounce(report(fields))[0].category == category
+
+
+def test_parse_reads_stdin_files_mboxes_and_maildirs(mta, tmp_path):
+    separator = b"From MAILER-DAEMON Thu Jan  1 00:00:00 2026\n"
+    (tmp_path / "mbox").write_bytes(
+        separator + QSBMF + b"\nFrom here on, text.\n\n" + separator + DSN
+    )
+    for part in ("new", "cur", "tmp"):
+        (tmp_path / "Maildir" / part).mkdir(parents=True)
+        (tmp_path / "Maildir" / part / "1").write_bytes(QSBMF)
+    found = mta.json("parse", tmp_path / "mbox", tmp_path / "Maildir", "-", input=DSN)
+    assert [(row["recipient"], row["class"]) for row in found] == [
+        ("bob@far.test", "bad-address")
+    ] * 5
+
+
+def test_parse_says_what_it_could_not_read(mta):
+    assert "not a bounce" in mta.qsend("parse", input=LETTER, status=1)
+    done = mta.run("qsend", "parse", "--json", "/no/such/file", "-", input=DSN)
+    assert done.returncode == 2 and b"/no/such/file" in done.stderr
+    assert json.loads(done.stdout)["status"] == "5.1.1"

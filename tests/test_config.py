@@ -1,0 +1,88 @@
+"""Control files, qsend check and qsend init."""
+
+import pytest
+
+from qsend.config.settings import load_settings
+from qsend.model.destination import Login
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+def test_files_as_editors_save_them(mta, encoding, line_end):
+    files = {
+        "retrybase": "# seconds\n\n  60\t# a minute",
+        "locals": "Faß.test.\n B.test # ours",
+        "smtproutes": " X.test : Relay.test:587  ann p#ss word  # the ISP\ny.test:r.test #old",
+    }
+    for name, text in files.items():
+        (mta.path / "control" / name).write_bytes(text.replace("\n", line_end).encode(encoding))
+    settings = load_settings(mta.home.path)
+    assert settings.schedule.base == 60 and settings.router.locals == {"xn--fa-hia.test", "b.test"}
+    assert settings.router.routes == {
+        "x.test": ("relay.test", 587, Login("ann", "p#ss word")),
+        "y.test": ("r.test", None, None),
+    }
+
+
+def test_check_names_every_bad_line(mta):
+    bad = {
+        "queuelifetime": "1,000",
+        "retrybase": "0",
+        "me": "two words",
+        "smtproutes": "x.test relay.test ann hunter2:25",
+        "tlspolicy": "x.test:always",
+        "virtualdomains": "no-colon.test",
+        "aliases": "log: /var/log/file",
+        "relayclients": "0.0.0.0/0",
+        "resolvers": "dns.test",
+        "remoteport": "70000",
+        "tlscafile": "missing.pem",
+        "bounceformat": "qmail",
+        "bouncefrom": "a\x1bb",
+        "outgoingip": "1.2.3",
+    }
+    mta.set(**{name: f"# a comment\n{text}" for name, text in bad.items()})
+    output = mta.qsend("check", status=1)
+    assert all(f"error: control/{name}:2: " in output for name in bad) and "hunter2" not in output
+
+
+def test_check_warns_of_names_that_do_nothing(mta):
+    mta.set(smtproute="", percenthack="", aliases="a: typo")
+    output = mta.qsend("check")
+    assert "did you mean smtproutes?" in output and "percenthack: qsend ignores" in output
+    assert "a leads to typo@qsend.test, which is unknown" in output
+
+
+def test_check_finds_exposed_secrets_and_spools(mta):
+    mta.set(smtproutes=":relay.test ann hunter2")
+    (mta.path / "control/smtproutes").chmod(0o644)
+    (mta.path / "queue/mess").chmod(0o755)
+    errors = [row["text"] for row in mta.json("check", status=1) if row["level"] == "error"]
+    assert [text.split()[0] for text in errors] == ["control/smtproutes:", "queue/mess/"]
+    (mta.path / "control/smtproutes").chmod(0o600)
+    (mta.path / "queue/mess").chmod(0o700)
+    assert "0 errors" in mta.qsend("check")
+
+
+def test_check_explains_a_route(mta, far):
+    mta.set(tlspolicy="far.test:encrypt", aliases="team: a@far.test, mail/t/")
+    [remote] = mta.json("check", "--route", "a@far.test")
+    assert (remote["tls"], remote["hosts"]) == ("encrypt", [f"mx.far.test ({far.ip})"])
+    assert "mail/t/" in mta.qsend("check", "--route", "team")
+    assert "5.1.2" in mta.qsend("check", "--route", "a@nowhere.test", status=1) and not far.clients
+
+
+def test_init_creates_a_sound_home_and_never_overwrites(mta, tmp_path):
+    home = tmp_path / "deep/new"
+    mta.qsend("init", "--home", home, umask=0o077)
+    assert (home / "queue/incoming").stat().st_mode & 0o7777 == 0o3777
+    assert (home / "control/me").stat().st_mode & 0o777 == 0o644
+    (home / "control/me").write_text("mine.test\n")
+    mta.qsend("--home", home, "init")
+    assert (home / "control/me").read_text() == "mine.test\n"
+    assert "0 errors" in mta.qsend("check", "--home", home)
+
+
+@pytest.mark.parametrize("command", ["list", "status", "flush", "stats", "trace 1", "check"])
+def test_a_missing_home_is_named(mta, tmp_path, command):
+    assert "not a qsend home" in mta.qsend(*command.split(), "--home", tmp_path / "none", status=1)

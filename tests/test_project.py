@@ -1,0 +1,84 @@
+"""The checkout as a whole: its example home, its demo, its docs, the direction of its imports."""
+
+import re
+import shutil
+
+import pytest
+
+from qsend import __version__
+from qsend.config.files import Control
+from qsend.config.settings import Settings
+from support import LETTER, TESTS
+
+ROOT = TESTS.parent
+LAYERS = [
+    "errors",
+    "model",
+    "bounces",
+    "notices",
+    "config",
+    "spool",
+    "process",
+    "courier",
+    "logs",
+    "intake",
+    "remote",
+    "local",
+    "daemon",
+    "demo",
+    "cli",
+]
+
+
+@pytest.mark.parametrize("program", ["qsend", "qsend-inject", "qsend-sendmail", "qsend-queue"])
+def test_help_and_version(mta, program):
+    assert mta.run(program, "--help").stdout.startswith(f"usage: {program} ".encode())
+    assert mta.run(program, "--version").stdout == f"qsend {__version__}\n".encode()
+
+
+def test_the_demo(mta):
+    output = mta.qsend("demo")
+    for words in (
+        "deferral:",
+        "Hi. This is the qmail-send",
+        "Action: failed",
+        "the original bounce",
+    ):
+        assert words in output
+    assert output.count("end msg") == 9
+
+
+def test_the_checkout_is_a_home_that_sends_nothing_out(mta, tmp_path):
+    home = tmp_path / "checkout"
+    shutil.copytree(ROOT / "control", home / "control")
+    (home / "queue").mkdir()
+    assert "0 errors, 0 warnings" in mta.qsend("check", "--home", home)
+    [route] = mta.json("check", "--home", home, "--route", "someone@elsewhere.test")
+    assert route["hosts"] == ["127.0.0.1 (127.0.0.1)"]
+    mta.qsend("inject", "--home", home, "postmaster", input=LETTER)
+    mta.qsend("run", "--home", home, "--once")
+    assert len(list((home / "mail/postmaster/new").iterdir())) == 1
+
+
+def test_every_control_file_is_documented(mta):
+    Settings(control := Control(mta.home.path))
+    page = (ROOT / "docs/control-files.md").read_text()
+    assert {name for name in control.known if not re.search(f"`{name}/?`", page)} == set()
+
+
+def test_the_example_notices_in_the_docs_are_real():
+    examples = re.findall(
+        r"(?s)\(\.\./tests/golden/([\w-]+\.eml)\)[^`]*?```\n(.*?)```",
+        (ROOT / "docs/bounces.md").read_text(),
+    )
+    assert len(examples) >= 8
+    for name, text in examples:
+        assert text in (TESTS / "golden" / name).read_text()
+
+
+def test_imports_point_one_way():
+    for path in (ROOT / "qsend").rglob("*.py"):
+        layer = path.relative_to(ROOT / "qsend").parts[0].removesuffix(".py")
+        if layer in LAYERS:
+            imported = set(re.findall(r"(?m)^from qsend\.(\w+)", path.read_text()))
+            assert imported <= set(LAYERS[: LAYERS.index(layer) + 1]), path

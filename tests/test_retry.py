@@ -1,0 +1,43 @@
+import pytest
+
+from qsend.model.envelope import Recipient
+from qsend.model.result import DELAYED, FAILED, Result
+from qsend.model.retry import Schedule
+
+LATER = Result(DELAYED, "4.2.2", "Full.", "452 4.2.2 full")
+WEEK = Schedule(400, 604800, 14400)
+
+
+def attempts(schedule, born, notify=""):
+    """The ages at which an undisturbed message is tried, and how it ends."""
+    progress, now, ages = None, born, []
+    while not progress or progress.result.action == DELAYED:
+        ages.append(now - born)
+        progress = schedule.after(LATER, progress, Recipient("a@b", notify), born, now, now)
+        now = progress.due
+    return ages, progress.result
+
+
+def test_retries_are_quadratic_with_a_last_one_at_expiry():
+    ages, result = attempts(WEEK, 1000)
+    assert ages == [n * n * 400 for n in range(39)] + [604800]
+    assert (result.action, result.status, result.reply) == (FAILED, "4.2.2", "452 4.2.2 full")
+    assert "this message has been in the queue too long.\n(#4.2.2)" in result.reason()
+
+
+def test_jitter_is_small():
+    assert attempts(WEEK, 1000.5)[0][1:3] == pytest.approx([410, 1630])
+
+
+def test_an_attempt_falls_at_the_delay_warning_for_those_who_asked():
+    schedule = Schedule(400, 2000, 100)
+    assert attempts(schedule, 0, "DELAY")[0] == [0, 100, 400, 1600, 2000]
+    assert attempts(schedule, 0)[0] == [0, 400, 1600, 2000]
+
+
+def test_old_mail_that_was_barely_tried_gets_more_tries():
+    progress, actions = None, []
+    for _ in range(4):
+        progress = WEEK.after(LATER, progress, Recipient("a@b"), 0, 1e8, 1e8)
+        actions.append(progress.result.action)
+    assert actions == [DELAYED, DELAYED, DELAYED, FAILED]

@@ -1,0 +1,213 @@
+"""Limits, fairness, timers and signals."""
+
+import os
+import signal
+import socket
+import threading
+import time
+
+import pytest
+
+from harness.waiting import wait_for
+
+
+class Gauge:
+    """A script that takes a moment, and notes how many were in it at once."""
+
+    def __init__(self):
+        self.inside, self.levels = [], []
+
+    def __call__(self, _):
+        self.inside.append(None)
+        self.levels.append(len(self.inside))
+        time.sleep(0.03)
+        self.inside.pop()
+
+
+def test_connections_start_few_grow_and_are_reused(mta, net):
+    far = net.domain("far.test", RCPT=(gauge := Gauge()))
+    mta.set(concurrencydestination=5)
+    for n in range(80):
+        mta.send(f"u{n}@far.test")
+    mta.once()
+    assert max(gauge.levels[:2]) <= 2 and max(gauge.levels) == len(far.clients) == 5
+
+
+def test_the_total_is_bounded(mta, net):
+    gauge = Gauge()
+    mta.set(concurrencyremote=3)
+    for n in range(8):
+        net.domain(f"d{n}.test", RCPT=gauge)
+        mta.send(f"a@d{n}.test")
+    mta.once()
+    assert max(gauge.levels) == 3 and mta.is_empty()
+
+
+def test_a_destination_that_stalls_after_growing_leaves_room(mta, net, far):
+    served = iter(range(1000))
+    busy = net.domain("busy.test", DOT=lambda _: net.stall(_) if next(served) > 20 else None)
+    mta.set(concurrencyremote=4)
+    for n in range(40):
+        mta.send(f"u{n}@busy.test")
+    mta.start()
+    wait_for(lambda: busy.count("DATA") >= 24)
+    mta.send("a@far.test")
+    assert far.wait().recipients == ["a@far.test"]
+
+
+def test_new_mail_passes_a_backlog_for_the_same_destination(mta, net):
+    far = net.domain("far.test", RCPT=Gauge())
+    mta.set(concurrencydestination=1)
+    for n in range(300):
+        mta.send(f"u{n}@far.test")
+    mta.start()
+    far.wait(45)
+    mta.send("new@far.test")
+    wait_for(lambda: "new@far.test" in far.recipients)
+    assert len(far.inbox) < 100
+
+
+def test_more_mail_than_memory_holds_is_all_delivered_and_holds_nobody_up(mta, net, far):
+    gate = threading.Event()
+    stuck = net.domain("stuck.test", CONNECT=lambda _: gate.wait(30) and None, RCPT="451 later")
+    for n in range(150):
+        mta.send(f"u{n}@stuck.test")
+    mta.send("a@far.test")
+    mta.set(retrybase=1)
+    mta.start_faulty(
+        "import qsend.daemon.scheduler as m; m.MOST_WAITING = 40; m.MOST_SLEEPING = 10"
+    )
+    far.wait()
+    gate.set()
+    mta.results(151)
+    stuck.replies.clear()
+    mta.drain()
+    assert len(set(stuck.recipients)) == len(stuck.inbox) == 150
+
+
+def test_more_destinations_than_memory_holds(mta, net):
+    for n in range(8):
+        net.dns.records[f"d{n}.test", "A"] = ["127.0.0.1"]
+        mta.send(f"a@d{n}.test")
+    mta.start_faulty("import qsend.daemon.scheduler as m; m.MOST_LANES = 3\n"
+ "import qsend.daemon.lanes as m; m._TIDY_SECONDS = 0.1")
+    mta.drain()
+    assert len(net.home.inbox) == 8
+
+
+def test_a_dead_destination_is_dialled_once_until_a_flush(mta, net):
+    far = net.domain("far.test", CONNECT="421 4.3.2 down for repairs")
+    for n in range(30):
+        mta.send(f"u{n}@far.test")
+    mta.start()
+    assert all("repairs" in event["reply"] for event in mta.results(30)) and len(far.clients) == 1
+    far.replies.clear()
+    mta.flush()
+    mta.drain()
+
+
+def test_a_dead_destination_is_probed_again(mta, net):
+    far = net.domain("far.test", CONNECT="421 down")
+    mta.set(retrybase=1)
+    mta.send("a@far.test")
+    mta.start()
+    mta.results(1)
+    far.replies.clear()
+    assert far.wait().recipients == ["a@far.test"]
+
+
+def test_a_server_that_allows_one_connection_gets_everything_at_once(mta, net):
+    far = net.domain(
+        "far.test", RCPT=Gauge(), CONNECT=lambda _: "421 too many" if len(far.clients) > 1 else None
+    )
+    for n in range(20):
+        mta.send(f"u{n}@far.test")
+    mta.once()
+    assert len(far.inbox) == 20 and len(far.clients) <= 4
+
+
+def test_a_rate_limit_slows_only_its_destination(mta, net, far):
+    order = []
+    net.domain("limited.test", MAIL=lambda _: order.append(time.time()))
+    mta.set(ratelimit="limited.test:120")
+    for _ in range(4):
+        mta.send("a@limited.test", "a@far.test")
+    mta.once()
+    assert order[-1] - order[0] > 1.2
+    assert [event["recipient"] for event in mta.results()][-2:] == ["a@limited.test"] * 2
+
+
+def test_a_restart_keeps_the_due_time(mta, net):
+    far = net.domain("far.test", RCPT="451 later")
+    mta.send("a@far.test")
+    mta.once()
+    mta.once()
+    [message] = mta.queued()
+    assert far.count("RCPT") == 1 and 400 <= message.next_try() - message.entry.born <= 421
+
+
+def test_zero_pauses_and_hup_reroutes_waiting_mail(mta, net, far):
+    relay = net.host("relay.test")
+    mta.set(concurrencyremote=0)
+    mta.send("a@far.test", "postmaster@qsend.test")
+    mta.start()
+    wait_for(mta.maildir)
+    mta.reload(concurrencyremote=5, smtproutes=":relay.test")
+    mta.drain()
+    assert relay.recipients == ["a@far.test"] and not far.clients
+
+
+def test_a_bad_edit_keeps_the_old_settings(mta, far):
+    mta.start()
+    mta.reload(retrybase="soon", smtproutes=":nowhere.test")
+    mta.send("a@far.test")
+    far.wait()
+    assert "alert: keeping the old settings: control/retrybase:1:" in mta.log()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_stopping_finishes_transactions_but_not_dials(mta, net, number):
+    gate = threading.Event()
+    far = net.domain("far.test", DOT=lambda _: gate.wait(20) and None)
+    tarpit = net.domain("tarpit.test", CONNECT=net.stall)
+    mta.send("a@far.test")
+    mta.send("a@tarpit.test")
+    mta.start()
+    wait_for(lambda: far.secure and tarpit.clients)
+    mta.signal(number)
+    wait_for(lambda: "exitasap" in mta.log() and "interrupted" in mta.log())
+    gate.set()
+    assert mta.daemon.wait(20) == 0 and mta.log().endswith("status: exiting\n")
+    assert [(m.entry.envelope.recipients[0].address, m.progress) for m in mta.queued()] == [
+        ("a@tarpit.test", [None])
+    ]
+
+
+def test_stopping_is_bounded(mta, net):
+    far = net.domain("far.test", DOT=net.stall)
+    mta.send("a@far.test")
+    mta.start_faulty("import qsend.daemon.service as m; m.GRACE_SECONDS = 0.3")
+    wait_for(lambda: far.secure)
+    assert mta.stop() == 0 and len(mta.queued()) == 1
+
+
+def test_reasons_not_to_start(mta):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        mta.set(listen=f"127.0.0.1:{taken.getsockname()[1]}")
+        assert "control/listen" in mta.qsend("run", status=111)
+    mta.set(listen="nonsense")
+    assert "control/listen:1" in mta.qsend("run", status=111)
+    mta.set(listen="")
+    mta.start()
+    assert "already running" in mta.qsend("run", status=111)
+    assert mta.log().count("alert: cannot start: ") == 3 and mta.qsend("status")
+
+
+def test_systemd_is_told_when_we_are_ready(mta):
+    name = f"qsend-test-{os.getpid()}"
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind("\0" + name)
+        systemd.settimeout(10)
+        mta.environment["NOTIFY_SOCKET"] = "@" + name
+        mta.once()
+        assert [systemd.recv(99), systemd.recv(99)] == [b"READY=1", b"STOPPING=1"]
