@@ -18,7 +18,9 @@ CHANGING = ("open", "write", "pwrite", "fsync", "rename", "link", "unlink", "mkd
 WATCHED = ("queue", "mail")
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(["qsend.cli.main", "qsend.cli.orders", "qsend.daemon.main", "dns.rdtypes.ANY.MX"])
+CONTEXT.set_forkserver_preload(
+    ["qsend.cli.main", "qsend.cli.orders", "qsend.daemon.main", "dns.rdtypes.ANY.MX"]
+)
 
 
 def writer_in_a_thread(link, _lock):

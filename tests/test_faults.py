@@ -12,7 +12,7 @@ import pytest
 from harness.waiting import wait_for
 from support import LETTER, TESTS
 
-QUICK_RESTS = "import qsend.daemon.scheduler as m; m.REST_SECONDS = 0.1"
+QUICK_RESTS = "import qsend.daemon.rounds as m; m.REST_SECONDS = 0.1"
 
 
 def test_a_result_that_cannot_be_recorded_is_not_repeated(mta, net, far):

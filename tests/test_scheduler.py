@@ -74,9 +74,7 @@ def test_more_mail_than_memory_holds_is_all_delivered_and_holds_nobody_up(mta, n
         mta.send(f"u{n}@stuck.test")
     mta.send("a@far.test")
     mta.set(retrybase=1)
-    mta.start_faulty(
-        "import qsend.daemon.scheduler as m; m.MOST_WAITING = 40; m.MOST_SLEEPING = 10"
-    )
+    mta.start_faulty("import qsend.daemon.rounds as m; m.MOST_WAITING = 40; m.MOST_SLEEPING = 10")
     far.wait()
     gate.set()
     mta.results(151)
@@ -89,8 +87,10 @@ def test_more_destinations_than_memory_holds(mta, net):
     for n in range(8):
         net.dns.records[f"d{n}.test", "A"] = ["127.0.0.1"]
         mta.send(f"a@d{n}.test")
-    mta.start_faulty("import qsend.daemon.scheduler as m; m.MOST_LANES = 3\n"
- "import qsend.daemon.lanes as m; m._TIDY_SECONDS = 0.1")
+    mta.start_faulty(
+        "import qsend.daemon.rounds as m; m.MOST_LANES = 3\n"
+        "import qsend.daemon.lanes as m; m._TIDY_SECONDS = 0.1"
+    )
     mta.drain()
     assert len(net.home.inbox) == 8
 
@@ -211,3 +211,17 @@ def test_systemd_is_told_when_we_are_ready(mta):
         mta.environment["NOTIFY_SOCKET"] = "@" + name
         mta.once()
         assert [systemd.recv(99), systemd.recv(99)] == [b"READY=1", b"STOPPING=1"]
+
+
+@pytest.mark.parametrize("nudge", ["time", "flush", "order"])
+def test_a_retry_does_not_wait_for_the_same_messages_stalled_recipient(mta, net, nudge):
+    grey = net.domain("grey.test", RCPT="451 later")
+    net.domain("tarpit.test", CONNECT=net.stall)
+    mta.set(retrybase=1 if nudge == "time" else 400)
+    mta.send("a@grey.test", "a@tarpit.test")
+    mta.start()
+    wait_for(lambda: mta.files("queue/journal"))
+    grey.replies.clear()
+    if nudge != "time":
+        mta.qsend("flush", *["--to", "grey.test"] * (nudge == "order"))
+    assert grey.wait().recipients == ["a@grey.test"]

@@ -63,26 +63,20 @@ class Orders:
     async def _carry_out(self, order: str, case: Case, uid: int) -> None:
         case.stoppers += 1
         try:
-            deadline = time.monotonic() + WAIT_SECONDS
-            while order in (DELETE, BOUNCE) and case.in_flight:
-                if time.monotonic() > deadline:
-                    raise QsendError("a delivery is still under way; hold it and try again later")
-                await asyncio.sleep(0.02)
+            if order in (DELETE, BOUNCE) and case.in_flight:
+                await _wait_for_attempts(case)
             async with case.lock:
                 if case.gone:
                     raise FileNotFoundError
-                if order == BOUNCE:
-                    self._log.order(order, case.id, uid)
-                    await self._ledger.save(case, self._give_up(case), report=True)
-                    return
-                await (
-                    self._ledger.delete(case)
-                    if order == DELETE
-                    else self._ledger.order(case, order)
-                )
+                if order == DELETE:
+                    await self._ledger.delete(case)
+                elif order != BOUNCE:
+                    await self._ledger.order(case, order)
                 self._log.order(order, case.id, uid)
                 if order == DELETE:
                     self._log.end(case.id)
+                elif order == BOUNCE:
+                    await self._ledger.save(case, self._give_up(case), report=True)
         finally:
             case.stoppers -= 1
 
@@ -97,3 +91,13 @@ class Orders:
             changes[index] = Progress(result, time.time(), last.tries if last else 0)
             self._log.result(None, case.message.entry, index, changes[index])
         return changes
+
+
+async def _wait_for_attempts(case: Case) -> None:
+    deadline = time.monotonic() + WAIT_SECONDS
+    while case.in_flight:
+        if time.monotonic() > deadline:
+            raise QsendError("a delivery is still under way; hold it and try again later")
+        await asyncio.sleep(0.02)
+    if not case.message.pending():
+        raise QsendError("too late: its last delivery was under way and has ended")

@@ -1,4 +1,4 @@
-"""The ids of deferred messages, woken by one timer on a clock that cannot jump."""
+"""Waiting for a time to come, on a clock that cannot jump."""
 
 import asyncio
 import heapq
@@ -14,6 +14,8 @@ def _milliseconds() -> int:
 
 
 class Sleepers:
+    """The ids of deferred messages, woken by one timer."""
+
     def __init__(self, wake: Callable[[list[int]], None]) -> None:
         self._wake = wake
         self._keys: dict[int, int] = {}
@@ -62,3 +64,35 @@ class Sleepers:
                 due.append(id)
         self._arm()
         self._wake(due)
+
+
+class Reminders:
+    """Timers that belong to a message's open round, at most one for each key."""
+
+    def __init__(self) -> None:
+        self._pending: dict[
+            int, dict[object, tuple[asyncio.TimerHandle, Callable[[int], None]]]
+        ] = {}
+
+    def add(self, id: int, key: object, seconds: float, action: Callable[[int], None]) -> None:
+        reminders = self._pending.setdefault(id, {})
+        if key not in reminders:
+            timer = asyncio.get_running_loop().call_later(seconds, self._ring, id, key)
+            reminders[key] = timer, action
+
+    def cancel(self, id: int) -> None:
+        if id in self._pending:
+            for timer, _ in self._pending.pop(id).values():
+                timer.cancel()
+
+    def hurry(self, id: int) -> None:
+        for key, (timer, action) in self._pending.pop(id, {}).items():
+            timer.cancel()
+            self.add(id, key, 0, action)
+
+    def hurry_all(self) -> None:
+        for id in list(self._pending):
+            self.hurry(id)
+
+    def _ring(self, id: int, key: object) -> None:
+        self._pending[id].pop(key)[1](id)
