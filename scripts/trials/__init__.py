@@ -1,0 +1,1 @@
+"""The long trials behind docs/reliability.md."""

@@ -1,0 +1,143 @@
+"""What must hold for any bytes given to each of our parsers. The tests run these too."""
+
+import contextlib
+import functools
+import os
+import tempfile
+from collections.abc import Callable
+from io import BytesIO
+from zlib import crc32
+
+from qsend.bounces import read_bounce
+from qsend.config.files import Control, SubmitSettings
+from qsend.errors import Damaged, Refused
+from qsend.intake.prepare import Prepared, Submitter
+from qsend.intake.smtp_server import ServerSession
+from qsend.intake.source import read_message
+from qsend.model import address, address_list, dsn_request, header
+from qsend.model.envelope import Envelope, Recipient
+from qsend.model.reply import Junk, ReplyReader
+from qsend.model.result import FAILED, Result
+from qsend.model.text import decode
+from qsend.spool.entry import Draft, Entry, read_entry
+from qsend.spool.journal import Message
+
+_SETTINGS = SubmitSettings(Control(os.devnull))
+_SETTINGS.me = _SETTINGS.defaulthost = _SETTINGS.defaultdomain = _SETTINGS.plusdomain = "q.test"
+
+
+@functools.cache
+def _scratch() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="qsend-fuzz-")
+
+
+def _draft() -> Draft:
+    return Draft(Entry(2, 0, 0, 0), f"{_scratch().name}/draft", "")
+
+
+def _read(data: bytes) -> Entry:
+    with open(path := f"{_scratch().name}/entry", "wb") as file:
+        file.write(data)
+    return read_entry(path)
+
+
+def addresses(data: bytes) -> None:
+    """What is accepted reads back the same once it is written out."""
+    submitter = Submitter(_SETTINGS, {}, 0, 0)
+    with contextlib.suppress(Refused):
+        for mailbox in address_list.parse(decode(data)):
+            if complete := address.check(submitter.complete(mailbox.address)):
+                try:
+                    again = address_list.parse(f"<{address.quote(complete)}>")
+                except Refused as error:
+                    raise AssertionError(complete) from error
+                assert [each.address for each in again] == [complete], complete
+
+
+def headers(data: bytes) -> None:
+    """A prepared header is well formed, hides Bcc, and names the same visible recipients."""
+
+    def prepare(message: bytes) -> Prepared:
+        fields = read_message(BytesIO(message), dot_ends=True)[0]
+        return Prepared(fields, Submitter(_SETTINGS, {}, 0, 0), use_recipients=True, strict=True)
+
+    try:
+        prepared = prepare(data)
+        prepared.sender()
+    except Refused:
+        return
+    written = prepared.render(set())
+    assert header.leading(written) + b"\n" == written and not header.values(written, b"bcc")
+    assert set(prepare(written).recipients) <= set(prepared.recipients)
+
+
+def commands(data: bytes) -> None:
+    """Replies are well formed, and what is accepted can be stored and read back."""
+    session, reader = ServerSession(_SETTINGS, _draft, "127.0.0.1"), ReplyReader()
+    reader.feed(session.feed(b"EHLO x\r\n" + data[:7]) + session.feed(data[7:]))
+    while draft := session.finished:
+        stored = _read(draft.seal()[2] or b"").envelope
+        sent = draft.entry.envelope
+        assert (stored.sender, stored.envid) == (sent.sender, sent.envid)
+        assert [(r.address, r.orcpt) for r in stored.checked().recipients] == [
+            (r.address, r.orcpt) for r in sent.recipients
+        ]
+        for recipient in stored.recipients:
+            dsn_request.ascii_orcpt(recipient.orcpt).encode("ascii")
+        reader.feed(session.committed(None))
+    session.abandon()
+
+
+def replies(data: bytes) -> None:
+    """A reply's status has its class, and its text cannot forge a paragraph."""
+    reader = ReplyReader()
+    with contextlib.suppress(Junk):
+        reader.feed(data)
+    for reply in reader.replies:
+        status = reply.status("RCPT")
+        assert status[0] == reply.text[0]
+        for line in Result(FAILED, status, "No.", reply.text, host="h").reason().split("\n"):
+            assert line.isprintable() and line.startswith(("No.", "Remote host said:", "(#"))
+
+
+def entries(data: bytes) -> None:
+    """Also with valid checksums, which any local user can compute."""
+    sealed = b"qsend 1 %012d %010d %08x %08x\n%s" % (0, len(data), 0, crc32(data), data)
+    for candidate in (data, sealed):
+        with contextlib.suppress(Damaged, Refused):
+            _read(candidate).envelope.checked()
+    entry = Entry(2, 0, 0, 0)
+    entry.envelope = Envelope("", [Recipient("a@b")])
+    Message(entry).replay([data, b"%08x %s" % (crc32(data), data)])
+
+
+def bounces(data: bytes) -> None:
+    for report in read_bounce(data):
+        assert report.action and report.status[0] in "245"
+
+
+TARGETS: dict[str, Callable[[bytes], None]] = {
+    target.__name__: target for target in (addresses, headers, commands, replies, entries, bounces)
+}
+SEEDS = {
+    "addresses": [b'A "b c" <@r:d@e+>, g: (x) "f\\"g"@[1.2.3.4] h;'],
+    "headers": [b"From x\nReturn-Path: <a>\nTo: a b,\n c <d@e>\nBcc: f\nResent-Cc: g\n\nbody\n.\n"],
+    "commands": [
+        b'MAIL FROM:<"a b"@c> SIZE=1 RET=HDRS ENVID=a+2B SMTPUTF8\r\n'
+        b"RCPT TO:<@r:d@e> NOTIFY=DELAY ORCPT=utf-8;\\x{F6}\r\n"
+        b"DATA\r\nA: b\r\n\r\n..\r\n.\r\nQUIT\r\n"
+    ],
+    "replies": [b"550-5.1.1 <a@b> no\r\n550 spam\r\n250 ok\r\n"],
+    "entries": [
+        b"id 3\nborn 1.5\nuid 0\npid 1\nlines 1\nfrom a@b\nret FULL\nto c@d\tNEVER\trfc822;x\n\n",
+        b'{"to": [0], "result": {"action": "failed", "status": "5.0.0", "text": ""}, "time": 1,'
+        b' "tries": 1}',
+    ],
+    "bounces": [
+        b"\nHi. This is the x\n\n<a@b>:\nsaid: 550 no (#5.1.1)\n\n--- x\n",
+        b"Content-Type: multipart/report; boundary=b\n\n--b\nContent-Type: message/delivery-status;"
+        b" charset=utf-7\nContent-Transfer-Encoding: quoted-printable\n\nFinal-Recipient: utf-8;"
+        b" <a+2B\\x{F6}@b>\nAction: failed\nStatus: 5.1.1\nDiagnostic-Code: smtp; 550 full\n"
+        b"--b--\n",
+    ],
+}
