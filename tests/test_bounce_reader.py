@@ -105,6 +105,8 @@ def test_not_bounces(message):
         ("failed", "5.1.1", "550 5.7.26 no", "policy"),
         ("failed", "5.1.8", "553 domain does not exist", "policy"),
         ("failed", "5.1.0", "550 sender unknown: no such user", "policy"),
+        ("failed", "5.7.1", "550 sending quota exceeded", "policy"),
+        ("failed", "5.2.1", "550 The account that you tried to reach is disabled", "bad-address"),
         ("failed", "4.2.2", "452 no", "full"),
         ("failed", "5.0.0", "552 over quota", "full"),
         ("failed", "5.3.4", "552 no", "too-big"),

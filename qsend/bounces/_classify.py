@@ -18,6 +18,7 @@ _NO_SUCH_ADDRESS = re.compile(
     r"(?:unknown|not found|invalid|disabled|deactivated|inactive|closed|discontinued)"
     r"|(?:does ?n.t|does not|no longer) exists?|no mailbox|find any host|null mx|not a valid"
     r"|doesn.t have a \S+ account|couldn.t be found|unrouteable address"
+    r"|tried to reach is (?:disabled|inactive)"
 )
 _BAD_ADDRESS_CODES = ("1.1", "1.2", "1.3", "1.6", "1.10")
 _SENDER_CODES = ("1.7", "1.8")
@@ -30,13 +31,15 @@ def classify(action: str, status: str, diagnostic: str) -> str:
     codes = [status, *(".".join(found) for found in STATUS.findall(diagnostic))]
     details = [code[2:] for code in codes]
     words = without_addresses(diagnostic)
+    if any(detail.startswith("7.") or detail in _SENDER_CODES for detail in details):
+        return "policy"
     if "2.2" in details or _FULL.search(words):
         return "full"
     if "3.4" in details or "2.3" in details or _TOO_BIG.search(words):
         return "too-big"
-    if any(d.startswith("7.") or d in _SENDER_CODES for d in details) or sounds_like_policy(words):
+    if sounds_like_policy(words):
         return "policy"
-    if status.startswith("4") or "4.7" in details:
+    if status.startswith("4") or "4.7" in details or "message expired" in words.lower():
         return "temporary"
     if any(detail in _BAD_ADDRESS_CODES for detail in details) or _NO_SUCH_ADDRESS.search(words):
         return "bad-address"

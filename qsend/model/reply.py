@@ -33,7 +33,7 @@ _POLICY = re.compile(
     r"|\brelaying|\b(?:not|to) relay|relay not|not (?:allowed|permitted|authori[sz]ed)|permission"
     r"|authenticat|reverse (?:dns|hostname)|(?:unknown|invalid|bad) sender"
     r"|sender (?:address |domain |was )?(?:rejected|verif|unknown|invalid|does not)"
-    r"|rate.?limit|gr[ae]y.?list|content rejected"
+    r"|rate.?limit|gr[ae]y.?list|content rejected|filtered"
 )
 
 
