@@ -52,7 +52,7 @@ class Submitter:
         if not mailbox or mailbox.endswith("@[]"):
             return mailbox
         box, host = address.split(mailbox)
-        host = host.removesuffix(".") or self._default_host
+        host = host.rstrip(".") or self._default_host
         if host.endswith("+"):
             host = f"{host[:-1]}.{self._plus_domain}"
         elif "." not in host and not address.is_literal(host) and host.lower() != self._me.lower():

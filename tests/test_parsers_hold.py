@@ -1,0 +1,26 @@
+"""The fuzz targets, on their seeds, on quick mutations of those, and on what fuzzing has found."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from trials.targets import SEEDS, TARGETS
+
+FOUND = [
+    ("headers", b"To: c@d.. a\n"),
+]
+
+
+@pytest.mark.parametrize(("name", "data"), FOUND)
+def test_what_fuzzing_found(name, data):
+    TARGETS[name](data)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+@given(data=st.data())
+def test_mutated_seeds(name, data):
+    seed = bytearray(data.draw(st.sampled_from(SEEDS[name])))
+    for _ in range(data.draw(st.integers(0, 3))):
+        at = data.draw(st.integers(0, len(seed)))
+        seed[at : at + data.draw(st.integers(0, 3))] = data.draw(st.binary(max_size=3))
+    TARGETS[name](bytes(seed))
