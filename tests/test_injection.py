@@ -270,3 +270,8 @@ def test_injection_loads_nothing_heavy(mta):
         "typing",
         "email",
     }
+
+
+def test_qsend_inject_as_a_subcommand_loads_no_network_code(mta):
+    done = mta.run("python", "-X", "importtime", "-m", "qsend", "inject", "b@x.test", input=LETTER)
+    assert mta.queued() and not re.search(rb"\| +(asyncio|dns|aiosmtplib)\n", done.stderr)

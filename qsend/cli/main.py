@@ -1,6 +1,7 @@
 """The qsend command line."""
 
 import argparse
+import signal
 import sys
 from collections.abc import Callable
 from typing import TypeVar
@@ -50,6 +51,10 @@ def _run(options: argparse.Namespace, home: Home) -> int | None:
 
             init(home, options.user)
         case "run":
+            # Until the daemon has loaded and set its handlers, these would kill it.
+            signal.pthread_sigmask(
+                signal.SIG_BLOCK, [signal.SIGHUP, signal.SIGALRM, signal.SIGTERM]
+            )
             from qsend.daemon.main import run
 
             return run(home, options.once, options.stdout)

@@ -71,6 +71,7 @@ class _Daemon:
         )
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGALRM):
             loop.add_signal_handler(number, self._signals.put_nowait, number)
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])
 
     async def start(self, once: bool) -> None:
         home, log = self._home, self.log

@@ -7,6 +7,7 @@ import stat
 from qsend.errors import explain
 from qsend.spool.durable import write_all
 
+EVENTS = "events.jsonl"
 ROTATE_AT = 32 << 20
 KEPT = 9
 

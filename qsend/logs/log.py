@@ -5,15 +5,13 @@ import json
 import time
 from collections.abc import Mapping
 
-from qsend.logs.files import LogFile
+from qsend.logs.files import EVENTS, LogFile
 from qsend.model import header
 from qsend.model.dates import iso_time
 from qsend.model.result import DELAYED, Progress
 from qsend.model.text import printable
 from qsend.spool.entry import Entry
 from qsend.spool.home import Home
-
-EVENTS = "events.jsonl"
 
 _FLUSH_SECONDS = 0.01
 _LONGEST_REPORT = 10_000

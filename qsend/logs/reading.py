@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from qsend.errors import explain
-from qsend.logs.log import EVENTS
+from qsend.logs.files import EVENTS
 from qsend.spool.home import Home
 
 Event = dict[str, Any]

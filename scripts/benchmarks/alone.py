@@ -3,7 +3,6 @@
 import os
 import statistics
 import time
-from pathlib import Path
 
 import trustme
 
@@ -79,8 +78,7 @@ def latency(dns: DnsStub) -> None:
 
 
 def _cpu_nanoseconds(instance: Instance) -> int:
-    assert instance.daemon
-    threads = Path(f"/proc/{instance.daemon.pid}/task").glob("*/schedstat")
+    threads = (t for process in tools.processes(instance) for t in process.glob("task/*/schedstat"))
     return sum(int(thread.read_text().split()[0]) for thread in threads)
 
 

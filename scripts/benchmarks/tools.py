@@ -126,14 +126,19 @@ def drain_rate(instance: Instance, sink: Sink, count: int) -> float:
     return count / seconds
 
 
-def process_figure(instance: Instance, name: str) -> int:
+def processes(instance: Instance) -> list[Path]:
+    """The daemon's directory in /proc, and its writer's."""
     assert instance.daemon
-    status = Path(f"/proc/{instance.daemon.pid}/status").read_text()
-    return int(status.partition(f"\n{name}:")[2].split()[0])
+    pid = instance.daemon.pid
+    children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+    return [Path(f"/proc/{each}") for each in (pid, *children)]
 
 
 def peak_megabytes(instance: Instance) -> str:
-    return f"{process_figure(instance, 'VmHWM') * 1024 / 1e6:.0f} MB"
+    """The sum of both peaks, so the pages that the two processes share count twice."""
+    statuses = ((process / "status").read_text() for process in processes(instance))
+    kibibytes = sum(int(status.partition("VmHWM:")[2].split()[0]) for status in statuses)
+    return f"{kibibytes * 1024 / 1e6:.0f} MB"
 
 
 def report(what: str, figure: str) -> None:
