@@ -66,6 +66,12 @@ def test_groups_without_a_blank_line_between_them():
     ]
 
 
+def test_xtext_is_decoded_only_in_the_drafts_reports():
+    group = GROUP.replace("a@", "a+3Db@")
+    assert brief(report(group))[0][0] == "a+3Db@x.test"
+    assert brief(report(group.replace("failed", "failure")))[0][0] == "a=b@x.test"
+
+
 def test_the_returned_message_is_not_searched():
     inner = "--b\nContent-Type: message/rfc822\n\n" + DSN.decode()
     assert brief(report(GROUP, after=inner)) == [("a@x.test", "failed", "5.1.1")]
@@ -107,6 +113,15 @@ def test_not_bounces(message):
         ("failed", "5.1.0", "550 sender unknown: no such user", "policy"),
         ("failed", "5.7.1", "550 sending quota exceeded", "policy"),
         ("failed", "5.2.1", "550 The account that you tried to reach is disabled", "bad-address"),
+        ("failed", "5.1.1", "550 We would rather not", "other"),
+        (
+            "failed",
+            "5.1.1",
+            "550 5.1.1 gone (mx.antispam.test) https://x.test/policy",
+            "bad-address",
+        ),
+        ("rejected;", "5.1.1", "550 5.1.1 no", "bad-address"),
+        ("deferred", "4.1.1", "450 4.1.1 no", "temporary"),
         ("failed", "4.2.2", "452 no", "full"),
         ("failed", "5.0.0", "552 over quota", "full"),
         ("failed", "5.3.4", "552 no", "too-big"),
@@ -125,7 +140,7 @@ def test_classes(action, status, said, category):
 def test_parse_reads_stdin_files_mboxes_and_maildirs(mta, tmp_path):
     separator = b"From MAILER-DAEMON Thu Jan  1 00:00:00 2026\n"
     (tmp_path / "mbox").write_bytes(
-        separator + QSBMF + b"\nFrom here on, text.\n\n" + separator + DSN
+        b"\xef\xbb\xbf\n" + separator + QSBMF + b"\nFrom here on, text.\n" + separator + DSN
     )
     for part in ("new", "cur", "tmp"):
         (tmp_path / "Maildir" / part).mkdir(parents=True)

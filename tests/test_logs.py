@@ -19,7 +19,7 @@ def test_the_lines_are_qmails(mta, net):
         f"info msg {first}: bytes N from <{ALICE}> qp N uid N",
         f"starting delivery 1: msg {first} to remote a_100_@far.test",
         f"delivery 1: failure: {far.ip}_does_not_like_recipient./Remote_host_said:_550_no/"
-        f"Giving_up_on_{far.ip}./(#5.1.1)/",
+        f"Giving_up_on_{far.ip}./(#5.0.0)/",
         f"bounce msg {first} qp {second}",
         f"end msg {first}",
         f"new msg {second}",

@@ -20,8 +20,11 @@ _FROM_A_MAIL_SYSTEM = re.compile(rb"(?i)mailer.?daemon|postmaster|<>")
 _COPY_BEGINS = re.compile(
     r"(?im)^(?:content-type: *(?:message/rfc822|text/rfc822-headers)|received:|return-path:)"
 )
-# The 1995 draft's spellings, and some that are only seen in the wild.
-_ACTIONS = {"failure": "failed", "expired": "failed", "delay": "delayed", "success": "delivered"}
+_ACTIONS = {
+    **{action: action for action in ("failed", "delayed", "delivered", "relayed", "expanded")},
+    "failure": "failed",  # the 1995 draft
+    "expired": "failed",
+}
 _ACTION_BY_CLASS = {"2": "delivered", "4": "delayed", "5": "failed"}
 _CLASS_BY_ACTION = {"failed": "5", "delayed": "4"}
 
@@ -88,12 +91,13 @@ def _read_qsbmf(text: str) -> Iterator[Report]:
 
 def _read_dsn(text: str) -> Iterator[Report]:
     for group in _groups(text):
-        original = _address(group.get("original-recipient", ""))
-        recipient = _address(group.get("final-recipient", "")) or original
+        word = "".join(re.findall("^[a-z]+", group.get("action", "").lower()))
+        is_draft = word == "failure"
+        original = _address(group.get("original-recipient", ""), is_draft)
+        recipient = _address(group.get("final-recipient", ""), is_draft) or original
         diagnostic = re.sub(r"^[\w-]+ ?; ?", "", group.get("diagnostic-code", ""))
         status = _status(group.get("status", "")) or _status(diagnostic)
-        action = group.get("action", "").lower().replace("(", " ").partition(" ")[0]
-        action = _ACTIONS.get(action, action) or _ACTION_BY_CLASS.get(status[:1], "")
+        action = _ACTIONS.get(word) or _ACTION_BY_CLASS.get(status[:1], "")
         if recipient and action:
             status = status or f"{_CLASS_BY_ACTION.get(action, '2')}.0.0"
             yield _report(recipient, original or None, action, status, diagnostic)
@@ -106,7 +110,9 @@ def _groups(text: str) -> Iterator[dict[str, str]]:
     for line in [*text.split("\n"), ""]:
         field = _FIELD.match(line)
         name = field[1].lower() if field else ""
-        complete = not line.strip() and not group.keys().isdisjoint(("action", "status"))
+        has_verdict = not group.keys().isdisjoint(("action", "status"))
+        next_begins = name == "original-recipient" and "final-recipient" in group
+        complete = has_verdict and (next_begins or not line.strip())
         if complete or (name in group and name.endswith(("-recipient", "action"))):
             yield {key: " ".join(" ".join(lines).split()) for key, lines in group.items()}
             group, value = {}, []
@@ -124,7 +130,7 @@ def _status(text: str) -> str:
     return ".".join(str(int(number)) for number in match.groups()) if match else ""
 
 
-def _address(value: str) -> str:
+def _address(value: str, is_draft: bool) -> str:
     kind, semicolon, rest = value.partition(";")
     text = (rest if semicolon and "@" not in kind else value).strip()
     if not text.startswith('"'):
@@ -132,8 +138,8 @@ def _address(value: str) -> str:
         text = bracketed[1] if bracketed else text.partition(" (")[0]
     if kind.strip().lower() == "utf-8":
         text = dsn_request.unescape_unicode(text)
-    # The draft used xtext. Only its two unavoidable escapes prove it: a+20@b is a fine address.
-    if re.search(r"\+(?:2B|3D)", text) or ("+40" in text and "@" not in text):
+    # The draft used xtext. Elsewhere it takes proof, since a+20@b is a fine address.
+    if is_draft or ("+40" in text and "@" not in text):
         with contextlib.suppress(Refused):
             text = dsn_request.xtext_decode(text)
     local, domain = address.split(text)

@@ -2,7 +2,6 @@
 
 import os
 import re
-import sys
 from collections.abc import Iterator
 from typing import BinaryIO
 
@@ -10,7 +9,7 @@ from qsend.bounces import read_bounce
 from qsend.cli.output import complain, say, say_json
 from qsend.errors import explain
 
-_MBOX_SEPARATOR = re.compile(rb"From \S* .{0,100}\d\d:\d\d")
+_MBOX_SEPARATOR = re.compile(rb"From (?:\S* +\w{3},? .{3,20}\d\d:\d\d|\S*\s*$)")
 
 
 def parse(paths: list[str], as_json: bool) -> int:
@@ -18,9 +17,7 @@ def parse(paths: list[str], as_json: bool) -> int:
     status = 0
     for path in _files(paths or ["-"]):
         try:
-            with open(
-                sys.stdin.fileno() if path == "-" else path, "rb", closefd=path != "-"
-            ) as file:
+            with open(0 if path == "-" else path, "rb", closefd=path != "-") as file:
                 for number, message in enumerate(_messages(file), 1):
                     name = "standard input" if path == "-" else path
                     source = name if number == 1 else f"{name} (message {number})"
@@ -59,13 +56,15 @@ def _files(paths: list[str]) -> Iterator[str]:
 
 
 def _messages(file: BinaryIO) -> Iterator[bytes]:
-    first = file.readline()
+    first = file.readline().removeprefix(b"\xef\xbb\xbf")
+    while first.isspace():
+        first = file.readline()
     if not first.startswith(b"From "):
         yield first + file.read()
         return
     lines: list[bytes] = []
     for line in file:
-        if lines and not lines[-1].strip() and _MBOX_SEPARATOR.match(line):
+        if _MBOX_SEPARATOR.match(line):
             yield b"".join(lines)
             lines = []
         else:

@@ -1,5 +1,6 @@
 """qsend stats: totals, delays and the main causes of trouble, from the event log."""
 
+import contextlib
 import math
 import re
 import sys
@@ -13,7 +14,8 @@ from qsend.cli.output import complain, parse_span, say, say_json, span, table, w
 from qsend.logs.reading import decode_event, event_lines
 from qsend.model import address
 from qsend.model.dates import iso_time
-from qsend.model.reply import without_addresses
+from qsend.model.result import EXPANDED, PASSED
+from qsend.model.wording import without_names
 from qsend.spool.home import Home
 
 _COLUMNS = {"success": "delivered", "deferral": "deferred", "failure": "bounced"}
@@ -25,17 +27,12 @@ _TOP = 10
 
 
 def parse_since(text: str) -> float:
-    try:
-        return max(time.time() - parse_span(text), 0)
-    except ValueError:
-        pass
-    try:
+    with contextlib.suppress(ValueError):
         moment = datetime.fromisoformat(text)
-    except ValueError:
-        raise ValueError(
-            f"{text!a} is neither a length of time (4h) nor a date (2026-01-31)"
-        ) from None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    with contextlib.suppress(ValueError):
+        return max(time.time() - parse_span(text), 0)
+    raise ValueError(f"{text!a} is neither a length of time (4h) nor a date (2026-01-31)")
 
 
 def stats(home: Home, since: float | None, as_json: bool) -> None:
@@ -69,6 +66,8 @@ def _gather(home: Home, since: float | None) -> dict[str, Any]:
         event = decode_event(line) if b'"result"' in line else None
         if not event or event["event"] != "result" or (first and event["time"] < first[:-1]):
             continue
+        if event.get("action") in (PASSED, EXPANDED) and not event["host"]:
+            continue  # a forward, whose own results follow
         column = _COLUMNS[event["result"]]
         by_minute[event["time"][:16], column] += 1
         if column == "delivered":
@@ -103,7 +102,7 @@ def _general(reason: str) -> str:
     """Without the addresses and queue ids that make every reply unique."""
     lines = reason.split("\n")
     line = lines[-1] if reason.startswith("Not dialled") else lines[0]
-    return re.sub(r"\b(?=\w*\d)\w{10,}", "...", without_addresses(line[:300]))[:120]
+    return re.sub(r"\b(?=\w*\d)\w{10,}", "...", without_names(line[:300]))[:120]
 
 
 def _timeline(by_minute: Counter[tuple[str, str]]) -> list[dict[str, Any]]:

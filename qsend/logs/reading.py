@@ -29,9 +29,12 @@ def event_lines(home: Home, complain: Complain) -> Iterator[bytes]:
                 age = name.removeprefix(f"{EVENTS}.").partition(".")[0]
                 stamp = first.partition(b",")[0]
                 readers.append((stamp, -int(age) if age.isdecimal() else 0, first, lines))
+    seen = set()
     for _, _, first, lines in sorted(readers, key=lambda reader: reader[:2]):
-        yield first
-        yield from lines
+        if first not in seen:  # a file that is being compressed is there twice
+            seen.add(first)
+            yield first
+            yield from lines
 
 
 def decode_event(line: bytes) -> Event | None:

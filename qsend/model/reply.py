@@ -3,48 +3,32 @@
 import re
 from typing import NamedTuple
 
+from qsend.model import wording
 from qsend.model.text import decode, excerpt
 
 _LONGEST_REPLY = 32_768
 _CODES = {b"%d" % code: code for code in range(200, 600)}
 _STATUS = re.compile(r"\d{3}[ -]#?([245])\.(\d{1,3})\.(\d{1,3})(?!\S)", re.A)
+_QMAIL_STATUS = re.compile(r"\(#([245])\.(\d{1,3})\.(\d{1,3})\)$", re.A)
 
-# The best fit (RFC 3463 section 3) for a reply that has no usable code of its own.
+# The best fit (RFC 3463 section 3) for a reply that has no usable code of its own. A bare 550
+# has none: servers say it both for "no such user" and when they distrust the sender.
+_BY_CAUSE = {wording.POLICY: "7.1", wording.FULL: "2.2", wording.TOO_BIG: "3.4"}
 _BY_STAGE_AND_CODE = {
     ("RCPT", 450): "2.0",
     ("RCPT", 452): "2.2",
     ("RCPT", 501): "1.3",
-    ("RCPT", 550): "1.1",
     ("RCPT", 551): "1.6",
     ("RCPT", 552): "2.2",
     ("RCPT", 553): "1.3",
     ("MAIL", 501): "1.7",
+    ("MAIL", 550): "1.0",
     ("MAIL", 553): "1.7",
 }
 _BY_CODE = {
     421: "3.2", 451: "3.0", 452: "3.1", 500: "5.2", 501: "5.4", 502: "5.1", 503: "5.1",
     504: "5.4", 521: "3.2", 530: "7.0", 552: "3.4", 555: "5.4", 556: "1.10",
 }  # fmt: skip
-_BY_STAGE = {"MAIL": "1.0"}
-_NAMES = re.compile(r"<[^<> ]*>|(?<!\S)\S*@\S*")
-_POLICY = re.compile(
-    r"(?i)spam|\bblock(?:ed|ing|ex|.?list)|black.?list|\b(?:rbl|dnsbl|spf|dkim|dmarc|ptr|rdns)\b"
-    r"|\bpolic(?:y|ies)|denied|banned|reputation|virus|malware|unsolicited|\babuse|prohibited"
-    r"|\brelaying|\b(?:not|to) relay|relay not|not (?:allowed|permitted|authori[sz]ed)|permission"
-    r"|authenticat|reverse (?:dns|hostname)|(?:unknown|invalid|bad) sender"
-    r"|sender (?:address |domain |was )?(?:rejected|verif|unknown|invalid|does not)"
-    r"|rate.?limit|gr[ae]y.?list|content rejected|filtered"
-)
-
-
-def without_addresses(text: str) -> str:
-    """Lest spam@ or full@ in an address be taken for the server's words."""
-    return " ".join(_NAMES.sub("", text).split())
-
-
-def sounds_like_policy(text: str) -> bool:
-    """550 means "no such user", but servers also say it when they distrust the sender."""
-    return bool(_POLICY.search(without_addresses(text)))
 
 
 class Junk(Exception):
@@ -58,7 +42,7 @@ class Reply(NamedTuple):
     @property
     def own_status(self) -> str:
         """The server's enhanced code, if it is well formed and agrees with the reply's class."""
-        match = _STATUS.match(self.text)
+        match = _STATUS.match(self.text) or _QMAIL_STATUS.search(self.text)
         if not match or int(match[1]) != self.code // 100:
             return ""
         return ".".join(str(int(number)) for number in match.groups())
@@ -66,10 +50,13 @@ class Reply(NamedTuple):
     def status(self, stage: str) -> str:
         if own := self.own_status:
             return own
-        if self.code >= 400 and sounds_like_policy(self.text):
-            return f"{self.code // 100}.7.1"
-        detail = _BY_STAGE_AND_CODE.get((stage, self.code)) or _BY_CODE.get(self.code)
-        return f"{self.code // 100}.{detail or _BY_STAGE.get(stage, '0.0')}"
+        cause = wording.cause(self.text)
+        detail = (
+            "1.1"
+            if (stage, cause) == ("RCPT", wording.BAD_ADDRESS)
+            else _BY_CAUSE.get(cause) or _BY_STAGE_AND_CODE.get((stage, self.code))
+        )
+        return f"{self.code // 100}.{detail or _BY_CODE.get(self.code, '0.0')}"
 
 
 class ReplyReader:

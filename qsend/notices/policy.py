@@ -1,9 +1,9 @@
 """Who hears about a result (RFC 3461 section 5.2)."""
 
-import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
+from qsend.model import wording
 from qsend.model.envelope import DOUBLE_BOUNCE, Envelope, Recipient
 from qsend.model.result import DELAYED, FAILED, PASSED, Progress, Result
 from qsend.model.retry import Schedule
@@ -13,8 +13,6 @@ SENDER = "sender"
 POSTMASTER = "postmaster"  # a double bounce
 SHORTER = "shorter"  # the same notice again, with only the header of the original
 DEAD = "dead"  # a triple bounce: a log line and a copy in queue/dead/
-
-_TOO_BIG = re.compile(r"(?i)too (?:big|large)|message size|size limit")
 
 
 class NoticeSettings(NamedTuple):
@@ -63,5 +61,5 @@ def _refused_for_size(result: Result) -> bool:
     return (
         result.status in ("5.3.4", "5.2.3")
         or (result.reply.startswith("552") and result.status != "5.2.2")
-        or bool(_TOO_BIG.search(result.reply))
+        or wording.cause(result.reply) == wording.TOO_BIG
     )
