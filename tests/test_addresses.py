@@ -38,6 +38,7 @@ def parsed(text):
         ("<a@b> Cy <c@d>", ["a@b", "c@d"]),
         ("a@b.test <a@b.test>", ["a@b.test"]),
         ("a@b Cy Young <c@d>", ["a@b", "c@d"]),
+        ("root a@b bob c@d Cy <e@f>", ["root", "a@b", "bob", "c@d", "e@f"]),
         ("a@b c@d <c@d>", ["a@b", "c@d"]),
         ("john . doe @ x . test", ["john.doe@x.test"]),
         ("a@x,, b@x,", ["a@x", "b@x"]),
@@ -58,6 +59,7 @@ def test_address_lists(text, expected):
     [
         "<a@b",
         "a@b>",
+        "a@b <c@d>",
         '"open',
         "a@b (open",
         "a@[1",

@@ -3,6 +3,7 @@
 import pytest
 
 from qsend.config.settings import load_settings
+from qsend.errors import ConfigError
 from qsend.model.destination import Login
 
 
@@ -47,10 +48,11 @@ def test_check_names_every_bad_line(mta):
 
 
 def test_check_warns_of_names_that_do_nothing(mta):
-    mta.set(smtproute="", percenthack="", aliases="a: typo")
+    mta.set(smtproute="", percenthack="", aliases="a: typo\nroot: root")
     output = mta.qsend("check")
     assert "did you mean smtproutes?" in output and "percenthack: qsend ignores" in output
     assert "a leads to typo@qsend.test, which is unknown" in output
+    assert "root leads into a loop" in output
 
 
 def test_check_finds_exposed_secrets_and_spools(mta):
@@ -86,3 +88,31 @@ def test_init_creates_a_sound_home_and_never_overwrites(mta, tmp_path):
 @pytest.mark.parametrize("command", ["list", "status", "flush", "stats", "trace 1", "check"])
 def test_a_missing_home_is_named(mta, tmp_path, command):
     assert "not a qsend home" in mta.qsend(*command.split(), "--home", tmp_path / "none", status=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("tlspolicy", "a@x.test:verify"),
+        ("doublebounceto", "root, ann@x.test"),
+        ("listen", "no-directory/socket"),
+        ("smtproutes", "x.test:2525"),
+        ("smtproutes", "x.test:127.0.0.1 : 2525"),
+        ("aliases", "a: ~/Maildir/"),
+        ("aliases", "a: :fail: b@x.test"),
+        ("aliases", "*: b@x.test"),
+        ("aliases", "a: b\nA: c"),
+        ("aliases", "a: b,\n c,\n <d"),
+        ("aliases", "a: b\n c"),
+    ],
+)
+def test_values_that_could_only_be_misread(mta, name, text):
+    mta.set(**{name: text})
+    with pytest.raises(ConfigError, match=f"^control/{name}:{len(text.splitlines())}: "):
+        load_settings(mta.home.path)
+
+
+def test_a_trailing_comma_does_not_swallow_the_next_alias(mta):
+    mta.set(aliases="a: x,\n y,\nb: |cut -d,\nc: z")
+    aliases = load_settings(mta.home.path).router.aliases
+    assert [aliases[name] for name in "abc"] == [("x", "y"), ("|cut -d,",), ("z",)]

@@ -74,7 +74,9 @@ def test_what_each_reply_means(mta, net, replies, result, status, words):
     mta.send("a@far.test")
     mta.once()
     event = mta.results()[0]
-    assert (event["result"], event["status"]) == (result, status) and words in event["text"]
+    assert (event["result"], event["status"]) == (result, status) and words in (
+        event["text"] + str(event["closing"])
+    )
     assert (event["host"], len(net.home.inbox)) == ("mx.far.test", result == "failure")
 
 

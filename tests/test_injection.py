@@ -41,6 +41,7 @@ def test_complete_fields_keep_their_bytes(mta):
     text = (
         b"DATE:  yesterday\nmessage-id:<a@b>\n"
         b'From : "Ann"   <a@x.test> (caf\xe9)\n'
+        b"Sender: s@x.test via List <l@x.test>\n"
         b'tO:b@x.test ,\n\t"c"@x.test, J\xc3\xb6rg <j@x.test>\nX-Long: '
         + b"y " * 600
         + b"\n\n.\nFrom x\n"

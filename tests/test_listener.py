@@ -50,6 +50,7 @@ def test_a_message_with_its_dsn_request(mta, port):
         client.docmd(
             f'RCPT TO:<@hop.test:"jö rg"@x.test> NOTIFY=success,Failure,DELAY ORCPT={orcpt}'
         )
+        client.docmd(f'RCPT TO:<"jö rg"@X.test> NOTIFY=success,Failure,DELAY ORCPT={orcpt}')
         code, said = client.data(LETTER.decode())
     envelope, content = mta.only()
     [to] = envelope.recipients
@@ -85,6 +86,7 @@ def test_each_mistake_gets_its_code(mta, port):
         b"MAIL FROM:<again@x.test>": 503,
         b"DATA": 503,
         b"RCPT TO:<>": 501,
+        b"RCPT TO:<bob@>": 501,
         b"RCPT TO:<a\r@x.test>": 501,
         b"RCPT TO:<b@x.test> NOTIFY=NEVER,DELAY": 501,
         b"RCPT TO:<b@x.test> ORCPT=rfc822;a+0Ab": 501,

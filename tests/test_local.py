@@ -136,3 +136,18 @@ def test_a_program_has_a_time_limit_and_a_bound_on_output(mta):
     mta.once()
     assert [result for _, result, _ in mta.outcomes()] == ["success", "success", "deferral"]
     assert len(mta.log("events.jsonl")) < 30_000
+
+
+@pytest.mark.parametrize(
+    ("aliases", "recipient"),
+    [
+        ("v-news: no@far.test\nv-owner-news: mail/owner/", "news@v.test"),
+        ("v-news: no@far.test\nowner-v-news: mail/owner/", "news@v.test"),
+        ("s-default: no@far.test\nowner-s-default: mail/owner/", "s-x@qsend.test"),
+    ],
+)
+def test_owners_of_virtual_and_default_names(mta, net, far, aliases, recipient):
+    mta.set(virtualdomains="v.test:v", aliases=aliases)
+    mta.send(recipient)
+    mta.once()
+    assert not net.home.inbox and len(mta.maildir("owner")) == 1

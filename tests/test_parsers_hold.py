@@ -8,6 +8,7 @@ from trials.targets import SEEDS, TARGETS
 
 FOUND = [
     ("headers", b"To: c@d.. a\n"),
+    ("entries", b'""'),
 ]
 
 

@@ -42,7 +42,10 @@ def test_each_order(mta, net, slow, daemon_is_up):
 
 def test_mail_the_daemon_has_never_seen_can_be_held(mta, far):
     mta.send("a@far.test")
+    mta.set(tlspolicy="broken")
     mta.qsend("hold", "--older-than", "0")
+    assert "on hold" in mta.qsend("flush", mta.json("list")[0]["id"], status=1)
+    mta.set(tlspolicy="")
     mta.once()
     assert mta.json("list")[0]["held"] and not far.clients and mta.log().count("new msg") == 1
 
@@ -67,6 +70,7 @@ def test_destructive_orders_are_careful(mta):
     assert "say what to delete" in mta.qsend("delete", status=2)
     assert "must not be empty" in mta.qsend("delete", "--to", "", status=2)
     assert "message 42: not in the queue" in mta.qsend("bounce", 42, status=1)
+    assert "only once" in mta.qsend("delete", "--to", "b@x.test", "--to", "x.test", status=2)
     assert "would delete" in mta.qsend("delete", "--dry-run", "--to", "x.test")
     assert len(mta.queued()) == 1
 
@@ -122,3 +126,18 @@ def test_a_closed_pipe_is_quiet(mta):
         f"'{BIN}/qsend' list | head -n 1", shell=True, env=mta.environment, capture_output=True
     )
     assert done.stdout.startswith(b"ID") and not done.stderr
+
+
+@pytest.mark.parametrize(("redirection", "status"), [(">&-", 0), ("<&-", 0), (">/dev/full", 1)])
+def test_unusable_standard_descriptors(mta, redirection, status):
+    command = f"'{BIN}/qsend' list {redirection}"
+    done = subprocess.run(command, shell=True, env=mta.environment, capture_output=True)
+    assert (done.returncode, done.stderr.count(b"\n")) == (status, status)
+
+
+def test_either_spelling_of_an_international_domain_finds_a_message(mta):
+    mta.set(concurrencyremote=0)
+    mta.send("z@bücher.test")
+    mta.once()
+    for domain in ("Bücher.test", "xn--bcher-kva.test"):
+        assert mta.json("list", "--to", domain) and mta.json("trace", f"z@{domain}")[0]["events"]

@@ -10,8 +10,10 @@ from collections.abc import Iterator
 from qsend.cli.output import counted, say, say_json
 from qsend.config import aliases
 from qsend.config.files import Control
+from qsend.config.routing import Router
 from qsend.config.settings import Settings
 from qsend.errors import QsendError, explain
+from qsend.local import expansion
 from qsend.remote import dkim
 from qsend.spool.home import DIRECTORY_MODES, Home
 
@@ -76,18 +78,9 @@ def _sense(settings: Settings) -> Iterator[Finding]:
     router, postmaster = settings.router, settings.notices.postmaster
     if "." not in settings.me:
         yield "warning", f"control/me: many servers refuse a name without dots, like {settings.me}"
-    if (local := router.local_address(postmaster)) and not aliases.find(router.aliases, local):
-        yield "error", f"control/doublebounceto: {local} is local but is not in control/aliases"
-    for name, targets in router.aliases.items():
-        for target in targets:
-            if not (aliases.is_program(target) or aliases.is_maildir(target)):
-                local = router.local_address(target)
-                if (
-                    local
-                    and name not in aliases.BUILT_IN
-                    and not aliases.find(router.aliases, local)
-                ):
-                    yield "warning", f"control/aliases: {name} leads to {local}, which is unknown"
+    if router.local_address(postmaster) and not router.alias(postmaster):
+        yield "error", f"control/doublebounceto: {postmaster} is local but not in control/aliases"
+    yield from (("warning", f"control/aliases: {text}") for text in _alias_doubts(router))
     for name in ("concurrencylocal", "concurrencyremote"):
         if not getattr(settings, name):
             yield "warning", f"control/{name}: 0 pauses these deliveries"
@@ -98,6 +91,18 @@ def _sense(settings: Settings) -> Iterator[Finding]:
             dkim.load_keys(directory)
         except dkim.KeyTrouble as trouble:
             yield "error", f"control/dkim: {trouble}"
+
+
+def _alias_doubts(router: Router) -> Iterator[str]:
+    for name in sorted(router.aliases.keys() - aliases.BUILT_IN.keys()):
+        mailbox = name if "@" in name else f"{name}@{min(router.locals, default='')}"
+        if "@" in name and not router.local_address(name) and not router.virtualdomains:
+            yield f"{name} is never used, because its domain is not local"
+        for member in expansion.members(router, mailbox) if router.alias(mailbox) else ():
+            if member == (mailbox, ""):
+                yield f"{name} leads into a loop"
+            elif router.local_address(member.address) and not router.alias(member.address):
+                yield f"{name} leads to {member.address}, which is unknown"
 
 
 def _control_permissions(home: Home, settings: Settings) -> Iterator[Finding]:

@@ -4,6 +4,7 @@ import argparse
 import signal
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import TypeVar
 
 from qsend import __version__
@@ -36,9 +37,7 @@ def main() -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
 
     def run() -> int:
-        code = _run(options, Home(find_home(getattr(options, "home", None))))
-        sys.stdout.flush()
-        return code or 0
+        return _run(options, Home(find_home(getattr(options, "home", None)))) or 0
 
     return exit_status("qsend", run, {UsageError: 2}, 1)
 
@@ -124,6 +123,21 @@ def _not_empty(text: str) -> str:
     return text.strip()
 
 
+class _Once(argparse.Action):
+    """Otherwise the last would win, and could widen a selection."""
+
+    def __call__(
+        self,
+        parser: argparse.ArgumentParser,
+        into: object,
+        value: object,
+        option: str | None = None,
+    ) -> None:
+        if getattr(into, self.dest) is not None:
+            parser.error(f"{option} may be given only once")
+        setattr(into, self.dest, value)
+
+
 def _parser() -> argparse.ArgumentParser:
     common = argparse.ArgumentParser(add_help=False)
     common.add_argument(
@@ -137,6 +151,7 @@ def _parser() -> argparse.ArgumentParser:
     selecting = argparse.ArgumentParser(add_help=False, parents=[with_json])
     add = selecting.add_argument
     add("ids", nargs="*", type=_id, metavar="ID")
+    add = partial(selecting.add_argument, action=_Once)
     add("--from", dest="sender", type=_not_empty, help="an address, a domain, a pattern, or '<>'")
     add("--to", dest="recipient", type=_not_empty, help="the same, for a pending recipient")
     add(

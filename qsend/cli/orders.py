@@ -8,8 +8,9 @@ from typing import Any
 from qsend.cli import daemon_link
 from qsend.cli.output import complain, counted, say, say_json, with_progress
 from qsend.cli.selection import Selection
-from qsend.config.files import find_home
-from qsend.config.settings import load_settings
+from qsend.config.files import Control, find_home
+from qsend.config.settings import Settings
+from qsend.daemon.orders import BOUNCE
 from qsend.daemon.service import Service
 from qsend.errors import QsendError, UsageError
 from qsend.logs.log import Log
@@ -40,16 +41,21 @@ def give_order(home: Home, order: str, selection: Selection, dry_run: bool, as_j
         )
         return 0
     ids = []
+    passed_over = dict.fromkeys(selection.ids, "not in the queue, or not selected")
     for message in selection.messages(home):
+        if order == FLUSH and message.held:
+            if message.entry.id in passed_over:
+                passed_over[message.entry.id] = "is on hold; release it"
+            continue
+        passed_over.pop(message.entry.id, None)
         ids.append(message.entry.id)
         if dry_run and not as_json:
             envelope = message.entry.envelope
             others = len(envelope.recipients) - 1
             to = f"<{envelope.recipients[0].address}>" + f" and {others} more" * bool(others)
             say(f"would {order} {message.entry.id} from <{envelope.sender}> to {to}")
-    missing = sorted(set(selection.ids).difference(ids))
     outcomes = dict.fromkeys(ids) if dry_run else _carry_out(home, order, ids, uid)
-    outcomes |= dict.fromkeys(missing, "not in the queue, or not selected")
+    outcomes |= passed_over
     for id, problem in outcomes.items():
         if as_json:
             say_json({"id": id, "done": not (problem or dry_run), "problem": problem})
@@ -97,8 +103,11 @@ def _ask_whoever_holds_the_spool(home: Home, request: dict[str, Any]) -> dict[st
 
 
 async def _answer_here(home: Home, request: dict[str, Any], held: int) -> dict[str, Any]:
-    log = Log(home)
-    service = Service(home, load_settings(home.path), log, held)
+    log, control = Log(home), Control(home.path)
+    settings = Settings(control)
+    if request["order"] == BOUNCE:  # the others must work even while a control file is broken
+        control.verify()
+    service = Service(home, settings, log, held)
     try:
         return await service.orders.answer(request)
     finally:

@@ -4,7 +4,6 @@ import asyncio
 from typing import Any
 
 from qsend.cli.output import say, say_json
-from qsend.config import aliases
 from qsend.config.settings import Settings, load_settings
 from qsend.local import expansion
 from qsend.model import address
@@ -40,13 +39,13 @@ def explain_route(home: Home, recipient: str, as_json: bool) -> int:
 
 def _local(settings: Settings, recipient: str, local: str) -> dict[str, Any]:
     router = settings.router
-    match = aliases.find(router.aliases, local)
+    match = router.alias(recipient)
     members = expansion.members(router, recipient) if match else []
     return {
         "channel": "local",
         "name": local,
         "alias": match and match.key,
-        "owner": aliases.owner(router.aliases, local) or None,
+        "owner": router.owner(recipient) or None,
         "targets": [member.target or member.address for member in members],
         "problem": None if match else "No such name in control/aliases. (5.1.1)",
     }

@@ -51,10 +51,10 @@ class Selection(NamedTuple):
 
 def _matches(pattern: str, mailbox: str) -> bool:
     """An address, a domain with or without its @, a shell pattern, or <> for the null sender."""
-    pattern = pattern.lower().removeprefix("<").removesuffix(">")
-    mailbox = address.bounce_address(mailbox).lower()
+    pattern = address.identity(pattern.removeprefix("<").removesuffix(">")).lower()
+    mailbox = address.identity(address.bounce_address(mailbox)).lower()
     if not (pattern and mailbox):
         return pattern == mailbox
     if "@" not in pattern[1:]:
-        pattern, mailbox = pattern.removeprefix("@"), address.split(mailbox)[1]
+        pattern, mailbox = address.domain_key(pattern.removeprefix("@")), address.split(mailbox)[1]
     return pattern == mailbox or fnmatchcase(mailbox, pattern.replace("[", "[[]"))

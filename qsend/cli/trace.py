@@ -35,7 +35,7 @@ _ORDERS = {
 
 def trace(home: Home, query: str, as_json: bool) -> None:
     home.check_version()
-    key = query.strip().removeprefix("<").removesuffix(">").lower()
+    key = _key(query.removeprefix("#"))
     stories = _stories(with_progress(event_lines(home, complain), "log lines read"), key)
     unfinished = [id for id, events in stories.items() if all(e["event"] != "end" for e in events)]
     queued = {}
@@ -64,7 +64,8 @@ def trace(home: Home, query: str, as_json: bool) -> None:
 
 def _stories(lines: Iterable[bytes], key: str) -> dict[int, list[Event]]:
     """The events of each matching message, and of every message made from one."""
-    needle = json.dumps(key)[1:-1].lower().encode()
+    # A quick first look at each line. An international domain may be logged in either spelling.
+    needle = json.dumps(address.split(key)[0] if "xn--" in key else key)[1:-1].lower().encode()
     stories: dict[int, list[Event]] = {}
     for line in lines:
         related = bool(stories) and any(int(id) in stories for id in _IDS.findall(line))
@@ -77,7 +78,11 @@ def _stories(lines: Iterable[bytes], key: str) -> dict[int, list[Event]]:
 
 
 def _is_among(key: str, names: Iterable[object]) -> bool:
-    return any(address.bounce_address(str(n)).strip("<>").lower() == key for n in names if n)
+    return any(_key(str(name)) == key for name in names if name)
+
+
+def _key(name: str) -> str:
+    return address.identity(address.bounce_address(name.strip("<>"))).lower()
 
 
 def _message_matches(message: Message, key: str) -> bool:
@@ -139,6 +144,8 @@ def _result_in_words(event: Event) -> list[str]:
         lines += event["text"].split("\n")
     if event["reply"]:
         lines += [f"It said: {said}" for said in event["reply"].split("\n")]
+    if event["closing"]:
+        lines.append(event["closing"])
     if event["next_try"]:
         lines.append(f"The next try was set for {event['next_try']}.")
     return lines

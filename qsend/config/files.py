@@ -50,13 +50,15 @@ class Control:
         lines = self._lines(name)
         return default if lines is None else self._parse(name, lines, parse)
 
-    def table(self, name: str, parse: Callable[[str], T]) -> dict[str, T]:
-        """Lines of key:value, where a key is an address, a domain, a .suffix or empty."""
+    def table(self, name: str, parse: Callable[[str], T], by_address: bool = False) -> dict[str, T]:
+        """Lines of key:value, where a key is a domain, a .suffix, empty, or perhaps an address."""
 
         def parse_line(text: str) -> tuple[str, T]:
             colon = text.find(":", text.find("]") + 1 if text.startswith("[") else 0)
             if colon < 0:
                 raise ValueError("a colon is missing")
+            if "@" in text[:colon] and not by_address:
+                raise ValueError("the key must be a domain, not an address")
             return _table_key(text[:colon].strip()), parse(text[colon + 1 :].strip())
 
         return dict(self.entries(name, parse_line, []))
@@ -88,9 +90,7 @@ class Control:
         lines: list[tuple[int, str]] = []
         for number, raw in enumerate(text.split("\n"), 1):
             line = _without_comment(raw.strip(), "# " if name in _FREE_TEXT else "#")
-            if line and name == "aliases" and lines and lines[-1][1].endswith(","):
-                lines[-1] = lines[-1][0], f"{lines[-1][1]} {line}"
-            elif line:
+            if line:
                 lines.append((number, line))
         return lines
 

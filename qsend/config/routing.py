@@ -26,8 +26,8 @@ class Router:
     def __init__(self, control: Control, me: str) -> None:
         self.envnoathost = control.value("envnoathost", host_name, me)
         self.locals = set(control.entries("locals", mail_domain, [me.lower()]))
-        self.virtualdomains = control.table("virtualdomains", _prefix)
-        self.aliases = aliases.BUILT_IN | dict(control.entries("aliases", aliases.parse_line, []))
+        self.virtualdomains = control.table("virtualdomains", _prefix, by_address=True)
+        self.aliases = aliases.read(control)
         self.routes = control.table("smtproutes", _route)
         self._port = control.value("remoteport", network.port, 25)
         self._policies = control.table("tlspolicy", _policy)
@@ -50,6 +50,22 @@ class Router:
         if prefix is None:
             prefix = _lookup(self.virtualdomains, domain, self.virtualdomains.get(""))
         return f"{prefix}-{recipient}" if prefix else None
+
+    def alias(self, recipient: str) -> aliases.Match | None:
+        local = self.local_address(recipient)
+        return aliases.find(self.aliases, local) if local else None
+
+    def owner(self, recipient: str) -> str:
+        """The address of the owner-NAME entry that makes a local name a list, if there is one."""
+        own = self.alias(recipient)
+        name, domain = address.split(self.complete(recipient))
+        routed = address.split(self.local_address(recipient) or "")[0]
+        # In a virtual domain that is PREFIX-owner-NAME, or owner-PREFIX-NAME in a local one.
+        for owner in (f"owner-{name}@{domain}", f"owner-{routed}@{min(self.locals, default='')}"):
+            match = self.alias(owner)
+            if own and match and match.key != own.key and "owner-" in match.key:
+                return owner.lower()
+        return ""
 
     def destination(self, recipient: str) -> Destination:
         if local := self.local_address(recipient):
@@ -114,7 +130,8 @@ def _route(text: str) -> Route | None:
     try:
         host, port = network.split_port(place)
         relay = network.as_ip(host) or mail_domain(host)
-        if address.is_literal(relay) or len(credentials) == 1:
+        numeric = relay.replace(".", "").isdigit() and not network.as_ip(host)
+        if address.is_literal(relay) or numeric or len(credentials) == 1 or ":" in credentials[:1]:
             raise ValueError
     except ValueError:
         raise ValueError("expected domain:relay[:port] [user password]") from None

@@ -31,7 +31,7 @@ class Settings(SubmitSettings):
         self.resolvers = control.entries("resolvers", network.resolver, [])
         self.allowloopbackmx = value("allowloopbackmx", _switch, False)
         self.outgoingip = value("outgoingip", lambda text: str(network.parse_ip(text)), "")
-        self.listen = control.entries("listen", network.listen_address, [])
+        self.listen = control.entries("listen", lambda text: _listen(control, text), [])
         self.relayclients = network.relay_clients(control)
         self.tlscafile = value("tlscafile", lambda text: _authorities(control, text), "")
         self.dkim_keys = _dkim_keys(control)
@@ -45,8 +45,8 @@ class Settings(SubmitSettings):
         self.notices = NoticeSettings(
             me=self.me,
             host=bouncehost,
-            author=_at(value("bouncefrom", address.check, "MAILER-DAEMON"), bouncehost),
-            postmaster=_at(value("doublebounceto", address.check, "postmaster"), doublebouncehost),
+            author=_at(value("bouncefrom", _mailbox, "MAILER-DAEMON"), bouncehost),
+            postmaster=_at(value("doublebounceto", _mailbox, "postmaster"), doublebouncehost),
             always_dsn=value("bounceformat", _always_dsn, False),
             max_bytes=value("bouncemaxbytes", number, 0),
             schedule=self.schedule,
@@ -78,8 +78,23 @@ def _always_dsn(text: str) -> bool:
     return text.lower() == "dsn"
 
 
+def _mailbox(text: str) -> str:
+    if address.quote(address.check(text)) != text:
+        raise ValueError(f"{excerpt(text)} is not one plain name or address")
+    return text
+
+
 def _at(mailbox: str, host: str) -> str:
     return mailbox if "@" in mailbox else f"{mailbox}@{host}"
+
+
+def _listen(control: Control, text: str) -> network.Endpoint | str:
+    place = network.listen_address(text)
+    if isinstance(place, str):
+        place = os.path.join(os.path.dirname(control.directory), place)
+        if not os.path.isdir(os.path.dirname(place)):
+            raise ValueError(f"there is no directory {os.path.dirname(place)} for the socket")
+    return place
 
 
 def _authorities(control: Control, text: str) -> str:

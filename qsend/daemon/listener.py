@@ -75,7 +75,7 @@ class Listener:
     async def _open(self, place: Place) -> asyncio.Server:
         loop = asyncio.get_running_loop()
         if isinstance(place, str):
-            sock = bind_unix(os.path.join(self.store.home.path, place), 0o666)
+            sock = bind_unix(place, 0o666)
             return await loop.create_unix_server(
                 lambda: _Client(self), sock=sock, start_serving=False
             )

@@ -53,8 +53,6 @@ class Injection:
         submitter = Submitter(settings, self.environment, time.time(), os.getpid())
         if not (self.recipients or self.use_header or self.print_only):
             raise UsageError("no recipients; name them, or have them read from the header")
-        if sys.stdin is None:
-            raise UsageError("standard input is closed")
         fields, body = read_message(sys.stdin.buffer, self.dot_ends)
         prepared = Prepared(fields, submitter, use_recipients=self.use_header, strict=self.strict)
         sender = prepared.sender() if self.sender is None else submitter.complete(self.sender)
@@ -62,10 +60,9 @@ class Injection:
         if self.print_only:
             _print_message(address.check(sender), content)
             return
-        unique: dict[tuple[str, str], Recipient] = {}
+        unique: dict[str, Recipient] = {}
         for recipient in chain(map(submitter.complete, self.recipients), prepared.recipients):
-            box, host = address.split(recipient)
-            unique.setdefault((box, host.lower()), Recipient(recipient, self.notify))
+            unique.setdefault(address.identity(recipient), Recipient(recipient, self.notify))
         if not unique:
             raise BadAddress("no recipients in the header")
         envelope = Envelope(sender, list(unique.values()), ret=self.ret, envid=self.envid)
@@ -88,7 +85,6 @@ def _print_message(sender: str, content: Iterator[bytes]) -> None:
     sys.stdout.buffer.write(encode(f"Return-Path: <{address.quote(sender)}>\n"))
     sys.stdout.buffer.writelines(map(line_ends.feed, content))
     sys.stdout.buffer.write(line_ends.finish())
-    sys.stdout.buffer.flush()
 
 
 def parse_options(
@@ -138,14 +134,26 @@ def exit_status(
     program: str, work: Callable[[], int], codes: dict[type[Exception], int], otherwise: int
 ) -> int:
     """Run a command, turning an error into one line and the first exit code that fits it."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:  # closed; a spool file must not get its descriptor
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
     try:
-        return work()
-    except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit complains
-        return otherwise
-    except KeyboardInterrupt:
+        status = work()
+        sys.stdout.flush()
+        return status
+    except (BrokenPipeError, KeyboardInterrupt):
+        _drop_unwritable_output()
         return otherwise
     except (QsendError, OSError) as error:
+        _drop_unwritable_output()
         hint = f" (see {program} --help)" * isinstance(error, UsageError)
         print(f"{program}: {printable(explain(error))}{hint}", file=sys.stderr)
         return next((code for kind, code in codes.items() if isinstance(error, kind)), otherwise)
+
+
+def _drop_unwritable_output() -> None:
+    """Or the flush at exit would complain of it again."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)

@@ -142,7 +142,7 @@ class Prepared:
         """The field with only its incomplete parts changed, and its addresses."""
         name, _, text = decode(field).partition(":")
         try:
-            mailboxes = address_list.parse(text)
+            mailboxes = address_list.parse(text, header.name(field) not in _SENDERS)
             found = [address.check(self._submitter.complete(m.address)) for m in mailboxes]
         except BadAddress as error:
             raise BadAddress(f"cannot read the {name.strip()} field: {error}") from None

@@ -25,6 +25,7 @@ usage: qsend-sendmail [OPTION ...] [--] [RECIPIENT ...] < message
 
 Exit status: 0 queued, 64 usage, 65 refused for good, 75 try again later, 78 bad control file."""
 
+_IGNORE_DOTS = ("oi", "oit", "oitrue", "oignoredots", "oignoredots=t", "oignoredots=true")
 _REQUESTS = {"N": "notify", "R": "ret", "V": "envid"}
 _EXIT_CODES: dict[type[Exception], int] = {
     UsageError: os.EX_USAGE,
@@ -41,6 +42,8 @@ def _run() -> int:
     # -q may carry an interval, but never takes the next argument.
     end = sys.argv.index("--") if "--" in sys.argv else len(sys.argv)
     arguments = ["-q" if a[:2] == "-q" and a[2:3].isdigit() else a for a in sys.argv[1:end]]
+    if any(argument[:3] in ("-qR", "-qS", "-qI") for argument in arguments):
+        raise UsageError("-q takes no selection; use qsend flush")
     options, operands = parse_options(
         arguments + sys.argv[end:], "itqvmnxEGJU", "bfrFNRVoOABLehpX", ("home",)
     )
@@ -52,7 +55,7 @@ def _run() -> int:
     for name, value in options:
         if name == "t":
             injection.use_header = True
-        elif name == "i" or (name, value) == ("o", "i"):
+        elif name == "i" or (name + value).lower() in _IGNORE_DOTS:
             injection.dot_ends = False
         elif name in ("f", "r"):
             injection.sender = _sender(value)
@@ -65,6 +68,8 @@ def _run() -> int:
         elif name == "home":
             injection.home = value
     if mode != "m":
+        if operands or injection.use_header:
+            raise UsageError("-q, -bp and -bs queue no message, so they take no recipients")
         return _other_mode(mode, injection.home)
     if injection.sender:  # also the default for a missing From field
         box, host = address.split(address.bounce_address(injection.sender))

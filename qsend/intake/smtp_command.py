@@ -56,6 +56,8 @@ def parse_path(argument: str, keyword: str) -> tuple[str, dict[str, str]]:
     if not match or match[1].upper() != keyword or not (match[2] or match[3] or match[5]):
         raise BadAddress(f"the syntax is {keyword}:<address>")
     mailbox = address.unquote(match[3]) + (match[4] or "") if match[3] else match[5]
+    if mailbox.endswith("@"):
+        raise BadAddress("the address has no domain")
     checks = _PARAMETERS[keyword]
     parameters: dict[str, str] = {}
     for parameter in match[6].split() if match[6] else ():

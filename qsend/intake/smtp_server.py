@@ -11,7 +11,7 @@ from qsend.config.files import SubmitSettings
 from qsend.errors import BadAddress, QsendError, Refused, TooBig, explain
 from qsend.intake.smtp_command import UnknownParameter, parse_path
 from qsend.intake.submission import Submission
-from qsend.model import header, limits
+from qsend.model import address, header, limits
 from qsend.model.dates import mail_date
 from qsend.model.envelope import Envelope, Recipient
 from qsend.model.text import decode
@@ -42,6 +42,7 @@ class ServerSession:
         self._helo = ""
         self._protocol = "SMTP"
         self._utf8 = False
+        self._named: set[tuple[str, str, str]] = set()
         self._envelope: Envelope | None = None
         self._submission: Submission | None = None
         self._in_data = False
@@ -138,6 +139,7 @@ class ServerSession:
         if int(parameters.get("SIZE", 0)) > self._settings.databytes > 0:
             return f"552 5.3.4 the limit is {self._settings.databytes} bytes"
         self._utf8 = "SMTPUTF8" in parameters
+        self._named = set()
         self._envelope = Envelope(
             sender,
             [],
@@ -153,9 +155,10 @@ class ServerSession:
         recipient, parameters = parse_path(argument, "TO")
         if len(self._envelope.recipients) >= limits.RECIPIENTS:
             return f"452 4.5.3 the limit is {limits.RECIPIENTS} recipients"
-        self._envelope.recipients.append(
-            Recipient(recipient, parameters.get("NOTIFY", ""), parameters.get("ORCPT", ""))
-        )
+        request = parameters.get("NOTIFY", ""), parameters.get("ORCPT", "")
+        if (key := (address.identity(recipient), *request)) not in self._named:
+            self._named.add(key)
+            self._envelope.recipients.append(Recipient(recipient, *request))
         return "250 2.1.5 ok"
 
     def _data(self) -> str:

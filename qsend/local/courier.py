@@ -40,22 +40,29 @@ class LocalCourier:
             )
         router = self._settings.router
         local = router.local_address(recipient.address)
-        if not (local and aliases.find(router.aliases, local)):
+        if not (local and router.alias(recipient.address)):
             return _NO_MAILBOX
         visited = header.values(header.read(job.entry.chunks()), b"delivered-to")
         if len(visited) >= limits.HOPS or local.encode().lower() in map(bytes.lower, visited):
             return _LOOP
         stamp = f"Delivered-To: {local}\n"
         members = expansion.members(router, recipient.address)
-        owner = aliases.owner(router.aliases, local)
+        owner = router.owner(recipient.address)
         if len(members) == 1 and members[0].target and not owner:
             return await self._store(job, recipient, members[0], stamp)
-        action, envelope = expansion.onward(job.entry.envelope, recipient, members, owner)
+        action, envelope = expansion.onward(
+            job.entry.envelope, self._sender(job, recipient), recipient, members, owner
+        )
         job.forward = Forward(envelope, stamp.encode())
         return Result(action, "2.0.0", "Accepted for a list." if owner else "Forwarded.")
 
+    def _sender(self, job: Job, recipient: Recipient) -> str:
+        """As in qmail, VERP names the recipient with its virtual prefix."""
+        routed = self._settings.router.local_address(recipient.address) or recipient.address
+        return address.sender_for(job.entry.envelope.sender, routed)
+
     async def _store(self, job: Job, recipient: Recipient, member: Member, stamp: str) -> Result:
-        sender = address.sender_for(job.entry.envelope.sender, recipient.address)
+        sender = self._sender(job, recipient)
         return_path = f"Return-Path: <{address.quote(sender)}>\n"
         if aliases.is_maildir(member.target):
             content = chain([(return_path + stamp).encode()], job.entry.chunks())
@@ -64,7 +71,7 @@ class LocalCourier:
             return Result(DELIVERED, "2.0.0", "Delivered to a Maildir.")
         router = self._settings.router
         local = router.local_address(member.address) or member.address
-        match = aliases.find(router.aliases, local)
+        match = router.alias(member.address)
         variables = {
             "SENDER": sender,
             "RECIPIENT": local,

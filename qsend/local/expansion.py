@@ -25,9 +25,9 @@ def members(router: Router, recipient: str) -> list[Member]:
 
     def expand(name: str, path: tuple[str, ...]) -> None:
         local = router.local_address(name)
-        match = local and aliases.find(router.aliases, local)
-        if not (local and match) or (path and aliases.owner(router.aliases, local)):
-            found.setdefault(name, Member(name))
+        match = router.alias(name)
+        if not (local and match) or (path and router.owner(name)):
+            found.setdefault(address.identity(name), Member(name))
         elif local.lower() in path:
             found.setdefault(recipient, Member(recipient))
         elif local.lower() not in expanded:
@@ -45,10 +45,9 @@ def members(router: Router, recipient: str) -> list[Member]:
 
 
 def onward(
-    envelope: Envelope, recipient: Recipient, targets: list[Member], owner: str
+    envelope: Envelope, sender: str, recipient: Recipient, targets: list[Member], owner: str
 ) -> tuple[str, Envelope]:
     """The action to report for the alias, and the envelope for its members."""
-    sender = address.sender_for(envelope.sender, recipient.address)
     notify, orcpt, ret, envid = recipient.notify, recipient.orcpt, envelope.ret, envelope.envid
     if owner:
         action, sender = DELIVERED, sender and owner

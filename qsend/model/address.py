@@ -77,6 +77,12 @@ def domain_key(domain: str) -> str:
     return ascii_domain(domain).lower().removesuffix(".")
 
 
+def identity(address: str) -> str:
+    """Equal for two spellings of one mailbox."""
+    local, domain = split(address)
+    return f"{local}@{domain_key(domain)}" if domain else address
+
+
 def wire_form(address: str) -> str:
     """Quoted, and ASCII unless the local part prevents it."""
     if not address.isascii():

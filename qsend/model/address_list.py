@@ -6,7 +6,7 @@ The standard library's parser drops addresses without a word and differs between
 import re
 from collections.abc import Iterator
 
-from qsend.errors import BadAddress
+from qsend.errors import BadAddress, Refused
 from qsend.model import limits
 from qsend.model.address import unquote
 from qsend.model.text import excerpt
@@ -15,6 +15,7 @@ _TOKEN = re.compile(
     r'[ \t\n]*+("(?:[^"\\]|\\.)*+"|\[[^][\\]*+\]|[^][ \t\n"()<>@,;:.]++|.|\Z)', re.S
 )
 _WORD = "word"
+_MOST_WORDS = 5 * limits.RECIPIENTS
 
 _Token = tuple[str, str, int, int]  # kind (_WORD or the special itself), text, start, end
 
@@ -32,7 +33,7 @@ class Mailbox:
         self.comma_at: int | None = None  # where a comma is missing before this mailbox
 
 
-def parse(text: str) -> list[Mailbox]:
+def parse(text: str, of_recipients: bool = True) -> list[Mailbox]:
     """Every mailbox in the list, with groups flattened. `<>` gives an empty address."""
     found: list[Mailbox] = []
     words: list[_Token] = []
@@ -42,20 +43,19 @@ def parse(text: str) -> list[Mailbox]:
         nonlocal previous_end
         mailbox.comma_at, previous_end = previous_end, end
         found.append(mailbox)
+        if len(found) > limits.RECIPIENTS:
+            raise Refused(f"over {limits.RECIPIENTS} recipients")
 
     tokens = _tokens(text)
     for token in tokens:
         kind = token[0]
         if kind == "<":
-            # "a@b <a@b>" is a display name; an address further left only lacks its comma.
-            runs = _runs(words)
-            while len(runs) > 1 and _has_at(runs[-1]):
-                run = runs.pop()
-                add(_mailbox(run), run[-1][3])
             mailbox = _angle_address(tokens, token[3])
+            for run in _addresses_in_name(words, mailbox) if of_recipients else ():
+                add(_mailbox(run), run[-1][3])
             add(mailbox, text.index(">", mailbox.end) + 1)
         elif kind in ",;":
-            for run in reversed(_runs(words)):
+            for run in _runs(words):
                 add(_mailbox(run), run[-1][3])
             previous_end = None
         elif kind == ":":
@@ -65,6 +65,8 @@ def parse(text: str) -> list[Mailbox]:
             raise BadAddress("a > has no <")
         else:
             words.append(token)
+            if len(words) > _MOST_WORDS:
+                raise Refused("an address list is too long to read without commas")
             continue
         words = []
     return found
@@ -103,7 +105,7 @@ def _has_at(tokens: list[_Token]) -> bool:
 
 
 def _runs(tokens: list[_Token]) -> list[list[_Token]]:
-    """Split where one address must end and the next begin. The last run comes first."""
+    """Split where one address must end and the next begin."""
     runs: list[list[_Token]] = []
     in_domain = False
     for token in tokens:
@@ -116,7 +118,19 @@ def _runs(tokens: list[_Token]) -> list[list[_Token]]:
             in_domain = False
         runs[-1].append(token)
         in_domain = in_domain or token[0] == "@"
-    return runs[::-1]
+    return runs
+
+
+def _addresses_in_name(words: list[_Token], following: Mailbox) -> list[list[_Token]]:
+    """Addresses that lack their comma, and would otherwise pass for part of a display name."""
+    runs = _runs(words)
+    if runs and _has_at(runs[-1]):
+        name = _mailbox(runs.pop()).address
+        if name.lower() != following.address.lower():
+            raise BadAddress(f"put a comma after {excerpt(name)}, or quote it if it is a name")
+    while runs and not _has_at(runs[-1]):
+        runs.pop()
+    return runs
 
 
 def _mailbox(run: list[_Token]) -> Mailbox:

@@ -50,8 +50,10 @@ def check_orcpt(value: str) -> str:
     kind, _, xtext = value.partition(";")
     if not (xtext and kind.isascii() and kind.replace("-", "").isalnum()):
         raise Refused("ORCPT is an address type, a semicolon and an address")
-    if len(xtext) > _ORCPT_LENGTH or not original_recipient(value)[1].isprintable():
-        raise Refused(f"ORCPT is at most {_ORCPT_LENGTH} printable characters")
+    if len(xtext) > _ORCPT_LENGTH:
+        raise Refused(f"ORCPT is at most {_ORCPT_LENGTH} characters")
+    if not original_recipient(value)[1].isprintable():
+        raise Refused("ORCPT must decode to printable ASCII or UTF-8")
     return value
 
 

@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from qsend.errors import BadAddress, QsendError, explain
+from qsend.errors import QsendError, Refused, explain
 from qsend.model import address, address_list, header, lines
 from qsend.model.text import decode
 from qsend.spool.entry import Entry
@@ -122,8 +122,8 @@ def sign(fields: bytes, message: Iterable[bytes], domain: str, keys: Keys, now: 
 def _author_domain(fields: bytes) -> str:
     for value in header.values(fields, b"from")[:1]:
         try:
-            authors = [mailbox.address for mailbox in address_list.parse(decode(value))]
-        except BadAddress:  # a careless display name must not cost the signature
+            authors = [m.address for m in address_list.parse(decode(value), of_recipients=False)]
+        except Refused:  # a careless display name must not cost the signature
             authors = re.findall(r"<([^<>]*)>", decode(value))
         for author in authors:
             if domain := address.split(author)[1]:

@@ -59,6 +59,8 @@ class Message:
         if int(line[:8], 16) != crc32(line[9:]):
             raise ValueError
         record = json.loads(line[9:])
+        if not isinstance(record, dict):
+            raise TypeError
         if "order" in record:
             self.obey(record["order"])
             return
