@@ -31,7 +31,7 @@ class Job:
     forward: Forward | None = None
     engaged: bool = False  # stopping now could cause a duplicate
     unreachable: Result | None = None  # any other mail for the destination would get the same
-    other_connections: int = 0  # to the destination, which worked while this job's was refused
+    has_idle_connection: bool = False  # to the destination, although this job got none
 
 
 class Courier(Protocol):

@@ -120,7 +120,7 @@ def test_too_many_recipients_continues_at_once(mta, net, reply):
     assert far.recipients == everyone and "deferral" not in mta.log() and mta.is_empty()
 
 
-@pytest.mark.parametrize("farewell", [HANG_UP, "421 4.7.0 enough for one session"])
+@pytest.mark.parametrize("farewell", [HANG_UP, "421 4.7.0 enough", "452 4.7.0 enough"])
 def test_a_worn_out_connection_costs_no_attempt(mta, net, farewell):
     turns = itertools.cycle([None, None, farewell])
     far = net.domain("far.test", MAIL=lambda _: next(turns))

@@ -113,3 +113,12 @@ def test_outgoingip_chooses_the_family(mta, net):
     mta.set(outgoingip="::1")
     net.dns.records |= A | B | {("a.test", "AAAA"): ["::1"]}
     assert find(mta, "u@a.test", "u@b.test")[:2] == [["::1"], "4.4.4"]
+
+
+def test_a_lame_backup_or_address_family_does_not_hold_up_the_best_host(mta, net):
+    silent = dict.fromkeys(
+        [("a.test", "AAAA"), ("lame.test", "A"), ("lame.test", "AAAA")], "SILENCE"
+    )
+    net.dns.records |= A | silent | {("x.test", "MX"): ["1 a.test.", "2 lame.test."]}
+    assert find(mta, "u@x.test")[0] == ["127.0.0.2"]
+    assert net.dns.questions.count(("lame.test", "A")) <= 4  # waiting it out takes seven tries

@@ -1,5 +1,6 @@
 """Limits, fairness, timers and signals."""
 
+import itertools
 import os
 import signal
 import socket
@@ -9,6 +10,7 @@ import time
 import pytest
 
 from harness.waiting import wait_for
+from support import refuse
 
 
 class Gauge:
@@ -88,7 +90,7 @@ def test_more_destinations_than_memory_holds(mta, net):
         net.dns.records[f"d{n}.test", "A"] = ["127.0.0.1"]
         mta.send(f"a@d{n}.test")
     mta.start_faulty(
-        "import qsend.daemon.rounds as m; m.MOST_LANES = 3\n"
+        "import qsend.daemon.rounds as m; m.MOST_LANES = 3; m._FRESH_SECONDS = 0\n"
         "import qsend.daemon.lanes as m; m._TIDY_SECONDS = 0.1"
     )
     mta.drain()
@@ -225,3 +227,93 @@ def test_a_retry_does_not_wait_for_the_same_messages_stalled_recipient(mta, net,
     if nudge != "time":
         mta.qsend("flush", *["--to", "grey.test"] * (nudge == "order"))
     assert grey.wait().recipients == ["a@grey.test"]
+
+
+def test_what_one_host_took_is_safe_while_the_next_is_dialled(mta, net):
+    net.dns.records["x.test", "MX"] = ["1 a.test.", "2 b.test."]
+    net.host("a.test", RCPT=refuse("grey", reply="451 later"))
+    backup = net.host("b.test", CONNECT=net.stall)
+    mta.send("ok@x.test", "grey@x.test")
+    mta.start()
+    wait_for(lambda: backup.clients)
+    mta.stop(signal.SIGKILL)
+    assert mta.queued()[0].pending() == [1]
+
+
+def test_a_refused_dial_beside_one_under_way_does_not_mean_dead(mta, net):
+    def greet(_):
+        number = len(far.clients)
+        time.sleep(0.3 * (number == 2))
+        return "421 too many connections" if number == 3 else None
+
+    mails = itertools.count(1)
+    far = net.domain(
+        "far.test", CONNECT=greet, MAIL=lambda _: "421 bye" if next(mails) == 4 else None
+    )
+    mta.set(concurrencydestination=2)
+    for n in range(12):
+        mta.send(f"u{n}@far.test")
+    mta.once()
+    assert len(far.inbox) == 12 and len(far.clients) >= 3
+
+
+def test_a_failure_beside_a_refused_dial_is_reported_after_a_delay_warning(mta, net):
+    far = net.domain("far.test", RCPT="451 later")
+    mta.set(delaywarning=1)
+    mta.send("no@far.test", "b@far.test", notify="FAILURE,DELAY")
+    mta.start()
+    net.home.wait()
+    mta.stop()
+    mta.qsend("flush")
+    # Pretend that other connections work, and that this job's second one was refused.
+    far.replies["RCPT"] = lambda path: "550 5.1.1 no" if "no@" in path else "451 later"
+    mta.start_faulty(
+        "from qsend.remote.courier import RemoteCourier as C; real = C.deliver\n"
+        "async def deliver(self, job):\n"
+        "    await real(self, job)\n"
+        "    if len(job.results) == 2:\n"
+        "        job.unreachable, job.has_idle_connection = job.results[1], True\n"
+        "C.deliver = deliver"
+    )
+    net.home.wait(2)
+    assert ("no@far.test", "failed", "5.1.1") in net.home.reports()
+
+
+@pytest.mark.parametrize("event", ["hup", "hold"])
+def test_a_stalled_recipient_does_not_strand_the_rest_after(mta, net, event):
+    gate = threading.Event()
+    far = net.domain("far.test", DOT=lambda _: gate.wait(20) and None)
+    net.domain("tarpit.test", CONNECT=net.stall)
+    mta.set(concurrencydestination=1)
+    mta.send("a@tarpit.test", *(f"u{n}@far.test" for n in range(300)))
+    mta.start()
+    wait_for(lambda: far.secure)
+    mta.reload() if event == "hup" else mta.qsend("hold", "--to", "far.test")
+    gate.set()
+    mta.results(100)
+    if event == "hold":
+        mta.qsend("release", "--to", "far.test")
+    wait_for(lambda: len(far.recipients) == 300)
+
+
+def test_a_wide_mailing_does_not_shut_out_new_mail(mta, net, far):
+    slow = net.host("slow.test", CONNECT=lambda _: time.sleep(0.5))
+    net.dns.records |= {(f"d{n}.test", "A"): [slow.ip] for n in range(400)}
+    mta.send(*(f"a@d{n}.test" for n in range(400)))
+    mta.start_faulty("import qsend.daemon.rounds as m; m.MOST_LANES = 50")
+    wait_for(lambda: slow.clients)
+    mta.send("a@far.test")
+    far.wait()
+    assert len(slow.inbox) < 200
+
+
+def test_long_lists_are_not_read_again_for_every_job(mta, far):
+    for _ in range(3):
+        mta.send(*(f"u{n}@far.test" for n in range(200)), sender="l-@home.test-@[]")
+    mta.set(concurrencydestination=1)
+    mta.start_faulty(
+        "import qsend.daemon.cases as m; m._LARGE_SHELF = 200; real = m.Cases._load\n"
+        "m.Cases._load = lambda self, id: self._log.warning('read') or real(self, id)"
+    )
+    mta.drain()
+    assert len(far.inbox) == 600 and mta.log().count("warning: read") < 150

@@ -64,9 +64,10 @@ def test_sni_and_the_next_host(mta, net):
     names = []
     context = server_context(AUTHORITY, "b.test")
     context.sni_callback = lambda link, name, _: names.append(name)
-    net.dns.records["x.test", "MX"] = ["1 a.test.", "2 b.test."]
+    net.dns.records["x.test", "MX"] = ["1 a.test.", "2 b.test.", "3 same.test."]
     net.host("a.test")
     second = net.host("b.test", tls=context)
+    net.dns.records["same.test", "A"] = [second.ip]
     mta.set(tlspolicy="x.test:verify")
     mta.send("u@x.test")
     mta.once()

@@ -32,6 +32,7 @@ class Attempt:
         self._context = context
         self._started = time.time()
         self._known_dead = lane.known_dead
+        self._crowded = False
         self._deliveries: dict[int, int] = {}  # the numbers of those not yet logged as ended
         entry, router = case.message.entry, context.settings.router
         recipients = {}
@@ -76,8 +77,10 @@ class Attempt:
             if not isinstance(error, OSError):
                 self._context.log.alert(f"internal error: {explain(error)}", self.case.id)
             self._defer_rest(local_trouble(explain(error)))
-        if job.other_connections:  # the server is merely at its limit
-            lane.ceiling = min(job.other_connections, lane.running - 1) or 1
+        if job.unreachable and (job.has_idle_connection or lane.running > 1):
+            # The server may merely be at its limit. The last job to fail finds it dead.
+            self._crowded = True
+            lane.ceiling, lane.window = max(lane.running - 1, 1), 1
         elif job.unreachable:
             lane.note_unreachable(job.unreachable, self._context.settings.schedule.base / 2)
         elif any(result.action != DELAYED for result in job.results.values()):
@@ -120,7 +123,7 @@ class Attempt:
         changes = {}
         for index, result in self.job.results.items():
             before = message.progress[index]
-            if self.job.other_connections:  # due again at once, on one of the connections that work
+            if self._crowded and result.action == DELAYED:  # due again at once
                 tries, told = (before.tries, before.told) if before else (0, False)
                 changes[index] = Progress(result, self._started, tries, self._started, told)
             else:

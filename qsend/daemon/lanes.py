@@ -28,7 +28,7 @@ class Lane:
         self.turn_jobs = 0
         self.turn_began = 0.0
         self.timer: asyncio.TimerHandle | None = None
-        self.fresh: deque[int] = deque()
+        self.fresh: list[int] = []
         self._backlog: deque[int] = deque()
         self._fresh_is_next = True
         self._dead: Result | None = None
@@ -39,15 +39,18 @@ class Lane:
         return len(self.fresh) + len(self._backlog)
 
     def push(self, id: int, is_fresh: bool) -> None:
-        (self.fresh if is_fresh else self._backlog).append(id)
+        self.fresh.append(id) if is_fresh else self._backlog.append(id)
         if len(self.fresh) > _MOST_FRESH:
-            self._backlog.append(self.fresh.popleft())
+            self._backlog.append(self.fresh.pop(0))
+
+    def put_back(self, id: int, at_front: bool) -> None:
+        self._backlog.appendleft(id) if at_front else self._backlog.append(id)
 
     def pop(self) -> int:
         """New mail and the backlog alternate."""
         take_fresh = bool(self.fresh) and (self._fresh_is_next or not self._backlog)
         self._fresh_is_next = not take_fresh
-        return (self.fresh if take_fresh else self._backlog).popleft()
+        return self.fresh.pop(0) if take_fresh else self._backlog.popleft()
 
     @property
     def known_dead(self) -> Result | None:
@@ -189,6 +192,7 @@ class Channel:
         for lane in self.lanes.values():
             if lane.ceiling:
                 lane.ceiling += 1
+                self.review(lane)
         self._tidy_timer = None
         if self.lanes:
             self._tidy_later()

@@ -19,7 +19,7 @@ from qsend.daemon.sleepers import Reminders, Sleepers
 from qsend.daemon.tasks import Tasks
 from qsend.errors import Damaged, explain
 from qsend.logs.log import Log
-from qsend.model import retry
+from qsend.model import limits, retry
 from qsend.model.destination import Destination
 from qsend.spool.entry import Entry
 from qsend.spool.journal import Message
@@ -32,6 +32,7 @@ REPORT_WITHIN_SECONDS = 60  # however long the rest of a round waits in other la
 REST_SECONDS = 5  # after trouble with the disk
 
 _FRESH_SECONDS = 10
+_NARROW = 20  # destinations; a wider mailing counts as a backlog from the start
 
 
 class Rounds:
@@ -63,12 +64,14 @@ class Rounds:
         self._settings = settings
         self._cases.forget_plans()
         self.feeder.feed(sorted(id for id in taken_from_lanes if self._unclaim(id)))
+        for id in self._claims:  # these have work under way, which may last long
+            self._reminders.add(id, "rejoin", 0, self._rejoin)
 
     def flush(self) -> None:
         self._flushed = time.time()
         self._cases.forget_plans()
         self._sleepers.wake_all()
-        self._reminders.hurry_all()
+        self._reminders.hurry()
         self.feeder.scan()
 
     def arrived(self, entry: Entry) -> None:
@@ -99,7 +102,7 @@ class Rounds:
 
     def give_back(self, case: Case) -> None:
         case.todo = None
-        self._reminders.hurry(case.id)
+        self._reminders.add(case.id, "rejoin", 0, self._rejoin)
         self.release(case)
 
     def release(self, case: Case) -> None:
@@ -193,11 +196,12 @@ class Rounds:
         message = case.message
         case.todo = None
         if todo := self.todo(case):
-            if not self._has_room(list(todo)):
+            is_fresh = time.time() - message.entry.born < _FRESH_SECONDS and len(todo) <= _NARROW
+            if not self._has_room(list(todo), is_fresh):
                 self.feeder.scan_within(0)
                 return
             for destination in todo:
-                self._enter(case, destination)
+                self._enter(case, destination, is_fresh)
             if message.has_journal:
                 self.keep_up(case, [i for i, progress in enumerate(message.progress) if progress])
         elif (next_try := message.next_try()) is None or self._ledger.owed(message):
@@ -205,16 +209,17 @@ class Rounds:
         elif not message.held:
             self._sleep(case.id, next_try - time.time())
 
-    def _enter(self, case: Case, destination: Destination) -> None:
+    def _enter(self, case: Case, destination: Destination, is_fresh: bool = False) -> None:
         channel = self._channel_of(destination)
         lane = channel.lane(destination)
-        lane.push(case.id, is_fresh=time.time() - case.message.entry.born < _FRESH_SECONDS)
+        lane.push(case.id, is_fresh)
         self.claim(case.id)
         channel.review(lane)
 
-    def _rejoin(self, id: int, indexes: list[int]) -> None:
+    def _rejoin(self, id: int, indexes: list[int] | None = None) -> None:
         self.claim(id)
         if case := self.open(id):
+            indexes = indexes or case.message.pending()
             try:
                 todo = self.todo(case)
                 for destination, due in self._due(case, indexes).items():
@@ -224,14 +229,14 @@ class Rounds:
             finally:
                 self.release(case)
 
-    def _has_room(self, destinations: list[Destination]) -> bool:
+    def _has_room(self, destinations: list[Destination], is_fresh: bool) -> bool:
         """When memory is full, lanes that hold little of it may still grow."""
         lanes: list[Lane] = []
         for destination in destinations:
             known = self._channel_of(destination).lanes
             if destination in known:
                 lanes.append(known[destination])
-            elif len(known) >= MOST_LANES:
+            elif len(known) >= MOST_LANES + is_fresh * (limits.RECIPIENTS + MOST_LANES):
                 return False
         if len(self._claims) < MOST_WAITING:
             return True

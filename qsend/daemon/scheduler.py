@@ -18,6 +18,7 @@ from qsend.model.destination import Destination
 from qsend.spool.store import Store
 
 _RECIPIENTS_PER_JOB = 100  # what every server must take (RFC 5321 section 4.5.3.1.8)
+_TURNS_PER_LIST = 20
 _STARTS_PER_TURN = 200
 
 
@@ -145,7 +146,9 @@ class Scheduler:
         del waiting[:count]
         if waiting:
             self._rounds.claim(case.id)
-            lane.push(case.id, is_fresh=False)
+            # Long lists take long turns, or each job would have to read the list again.
+            turn = len(case.message.progress) // _TURNS_PER_LIST + 1
+            lane.put_back(case.id, at_front=len(waiting) // count % turn > 0)
         return Attempt(self._context, case, lane, indexes) if indexes else None
 
     async def _run(self, attempt: Attempt, is_new_mail: bool) -> None:

@@ -85,14 +85,12 @@ class Reminders:
             for timer, _ in self._pending.pop(id).values():
                 timer.cancel()
 
-    def hurry(self, id: int) -> None:
-        for key, (timer, action) in self._pending.pop(id, {}).items():
-            timer.cancel()
-            self.add(id, key, 0, action)
-
-    def hurry_all(self) -> None:
-        for id in list(self._pending):
-            self.hurry(id)
+    def hurry(self) -> None:
+        pending, self._pending = self._pending, {}
+        for id, reminders in pending.items():
+            for key, (timer, action) in reminders.items():
+                timer.cancel()
+                self.add(id, key, 0, action)
 
     def _ring(self, id: int, key: object) -> None:
         self._pending[id].pop(key)[1](id)

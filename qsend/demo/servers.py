@@ -20,7 +20,7 @@ def serve_in_background(server: socketserver.BaseServer) -> None:
 
 
 class DnsStub(socketserver.UDPServer):
-    """`records` maps a name and a type to texts, or to an error such as SERVFAIL."""
+    """`records` maps a name and a type to texts, an error code, REFERRAL or SILENCE."""
 
     def __init__(self, ttl: int = 60) -> None:
         super().__init__(("127.0.0.1", 0), _DnsHandler)
@@ -42,6 +42,8 @@ class _DnsHandler(socketserver.BaseRequestHandler):
         self.server.questions.append((owner, kind))
         kind = "CNAME" if (owner, "CNAME") in records else kind
         found = records.get((owner, kind))
+        if found == "SILENCE":
+            return
         response = dns.message.make_response(query, recursion_available=found != "REFERRAL")
         if isinstance(found, list):
             response.answer.append(

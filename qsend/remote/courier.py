@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from qsend.config.settings import Settings
 from qsend.courier import Job
-from qsend.model.destination import Destination
 from qsend.model.result import DELAYED, Result
 from qsend.remote.dkim import KeyTrouble, Signer
 from qsend.remote.hosts import Host, HostFinder, NoHosts
@@ -23,6 +22,12 @@ class _Attempt:
         self.kept: Session | None = None  # the best host's, for the next message
         self.connected = False
 
+    async def pause(self) -> None:
+        """Between transactions. What is settled must not be at risk during a long wait."""
+        if self.job.results:
+            await self.job.save_results()
+        self.job.engaged = False
+
     def set_back(self, result: Result) -> None:
         for index in self.remaining:
             self.setbacks.setdefault(index, []).append(result)
@@ -33,7 +38,6 @@ class RemoteCourier:
         self._warn = warn
         self._pool = Pool()
         self._delivering = 0
-        self._conversing: list[Destination] = []
         self.reset(settings)
 
     def reset(self, settings: Settings) -> None:
@@ -68,10 +72,10 @@ class RemoteCourier:
             if not attempt.connected and job.results[index].action == DELAYED:
                 job.unreachable = job.results[index]
         if job.unreachable:
-            in_use = self._conversing.count(job.destination)
-            job.other_connections = in_use + self._pool.count(job.destination)
+            job.has_idle_connection = self._pool.has(job.destination)
 
     async def _try_hosts(self, attempt: _Attempt) -> None:
+        await attempt.pause()
         try:
             for host in await self._finder.find(attempt.job.destination):
                 if not await self._try_host(attempt, host):
@@ -83,6 +87,7 @@ class RemoteCourier:
     async def _try_host(self, attempt: _Attempt, host: Host) -> bool:
         """Whether there is reason to go on to the next host."""
         while attempt.remaining and host.ip not in attempt.tried:
+            await attempt.pause()
             self._pool.shrink_to(self._settings.concurrencyremote - self._delivering)
             try:
                 session = await self._dialer.open(host, attempt.job.destination)
@@ -96,14 +101,11 @@ class RemoteCourier:
         job, connection = attempt.job, session.connection
         job.on_connected()
         before = len(attempt.remaining)
-        self._conversing.append(job.destination)
         try:
             deferred = await _converse(attempt, session)
         except BaseException:
             connection.abort("interrupted")
             raise
-        finally:
-            self._conversing.remove(job.destination)
         # A connection that served earlier mail and then ended says nothing about this mail.
         worn_out = not is_new or (session.transactions > 1 and len(attempt.remaining) < before)
         if connection.broken and worn_out:
@@ -125,8 +127,7 @@ async def _converse(attempt: _Attempt, session: Session) -> dict[int, Result]:
     transaction = Transaction(session, job.entry, attempt.signature)
     for sender, group in group_by_sender(session, job.entry, attempt.remaining):
         while group:
-            if job.results:
-                await job.save_results()
+            await attempt.pause()
             job.engaged = True
             for index, result in (await transaction.run(sender, group)).items():
                 del group[index]

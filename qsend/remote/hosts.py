@@ -4,7 +4,8 @@ import asyncio
 import itertools
 import random
 import socket
-from typing import NamedTuple
+from collections.abc import Callable, Coroutine, Iterable
+from typing import NamedTuple, TypeVar
 
 from dns.rdtypes.ANY.MX import MX
 
@@ -14,9 +15,13 @@ from qsend.config.settings import Settings
 from qsend.model import address
 from qsend.model.destination import Destination
 from qsend.model.result import DELAYED, FAILED, Result
-from qsend.remote.resolver import Resolver
+from qsend.remote.resolver import Answer, Resolver
+
+T = TypeVar("T")
 
 MOST_ADDRESSES = 6
+_GRACE_SECONDS = 1
+_LATE = "no answer in time"
 _MOST_EXCHANGERS = 20
 _ADDRESSES_PER_HOST = 3  # while other hosts remain, so that one cannot use up the attempt
 
@@ -58,7 +63,10 @@ class HostFinder:
         hosts += [Host(e.name, ip) for e in exchangers for ip in e.ips[_ADDRESSES_PER_HOST:]]
         if not hosts:
             raise NoHosts(DELAYED, "4.4.4", f"{name} has no address in outgoingip's IP family.")
-        return list({host.ip: host for host in hosts}.values())[:MOST_ADDRESSES]
+        by_ip: dict[str, Host] = {}
+        for host in hosts:
+            by_ip.setdefault(host.ip, host)  # the best name, which its certificate should have
+        return list(by_ip.values())[:MOST_ADDRESSES]
 
     async def _relay(self, name: str) -> _Exchanger:
         if name == "localhost":  # RFC 6761 section 6.3
@@ -91,13 +99,17 @@ class HostFinder:
         if not named:  # RFC 7505 section 4.1
             raise NoHosts(FAILED, "5.1.10", f"{domain} declares that it accepts no mail (null MX).")
         named.sort(key=lambda pair: (pair[0], random.random()))
-        return await asyncio.gather(*itertools.starmap(self._resolve, named[:_MOST_EXCHANGERS]))
+        del named[_MOST_EXCHANGERS:]
+        found = await _best_first(itertools.starmap(self._resolve, named), lambda e: bool(e.ips))
+        return [e or _Exchanger(*pair, [], _LATE) for e, pair in zip(found, named, strict=True)]
 
     async def _resolve(self, preference: int, name: str) -> _Exchanger:
         if ip := network.as_ip(name):
             return _Exchanger(preference, name, [ip], "")
         # Asked separately, so that a broken AAAA answer does not hide a good A.
-        answers = await asyncio.gather(*(self._resolver.lookup(name, k) for k in ("A", "AAAA")))
+        lookups = (self._resolver.lookup(name, kind) for kind in ("A", "AAAA"))
+        found = await _best_first(lookups, lambda answer: bool(answer.records))
+        answers = [answer or Answer(error=_LATE) for answer in found]
         families = [random.sample(answer.records, len(answer.records)) for answer in answers]
         mixed = itertools.chain.from_iterable(itertools.zip_longest(*families))
         ips = [str(network.parse_ip(record.to_text())) for record in mixed if record is not None]
@@ -126,6 +138,22 @@ class HostFinder:
             (ip, port) in settings.listen or (not _is_loopback(ip) and is_own_address(ip))
             for ip in exchanger.ips
         )
+
+
+async def _best_first(
+    lookups: Iterable[Coroutine[object, None, T]], is_usable: Callable[[T], bool]
+) -> list[T | None]:
+    """Once one look-up is usable, those after it get only a moment more."""
+    tasks = [asyncio.create_task(lookup) for lookup in lookups]
+    try:
+        for task in tasks:
+            if is_usable(await task):
+                break
+        await asyncio.wait(tasks, timeout=_GRACE_SECONDS)
+        return [task.result() if task.done() else None for task in tasks]
+    finally:
+        for task in tasks:
+            task.cancel()
 
 
 def _is_loopback(ip: str) -> bool:

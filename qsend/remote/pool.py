@@ -21,8 +21,8 @@ class Pool:
                 return self._idle.pop(at)[1]
         return None
 
-    def count(self, destination: Destination) -> int:
-        return sum(d == destination and not s.connection.broken for d, s, _ in self._idle)
+    def has(self, destination: Destination) -> bool:
+        return any(d == destination and not s.connection.broken for d, s, _ in self._idle)
 
     def put(self, destination: Destination, session: Session) -> None:
         now = time.monotonic()

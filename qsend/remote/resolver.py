@@ -18,6 +18,7 @@ _CACHE_ENTRIES = 10_000
 _LONGEST_TTL = 3600
 _LONGEST_NEGATIVE_TTL = 60
 _ERROR_TTL = 1
+_SILENCE_TTL = 30
 _LIFETIME = 15
 _MOST_ALIASES = 8
 
@@ -52,6 +53,8 @@ class Resolver:
             chains = [response.resolve_chaining() for response in error.responses().values()]  # type: ignore[no-untyped-call]
             answer = Answer(no_such_name=True)
             ttl = min([_LONGEST_NEGATIVE_TTL, *(chain.minimum_ttl for chain in chains)])
+        except dns.exception.Timeout:
+            answer, ttl = Answer(error="no answer from the name server"), _SILENCE_TTL
         except (dns.exception.DNSException, OSError) as error:
             answer, ttl = Answer(error=_describe(error)), _ERROR_TTL
         finally:
@@ -89,8 +92,6 @@ class Resolver:
 
 
 def _describe(error: Exception) -> str:
-    if isinstance(error, dns.exception.Timeout):
-        return "no answer from the name server"
     if isinstance(error, dns.resolver.NoNameservers) and error.kwargs["errors"]:
         return f"the name server gave {error.kwargs['errors'][-1][3]}"
     return explain(error)

@@ -78,6 +78,8 @@ class Transaction:
             results |= dict.fromkeys(accepted, await self._send_message(to_data))
         elif to_data and to_data.code == 354:  # RFC 2920 section 3.1
             await session.connection.ask(b".\r\n")
+        if replies and replies[0].code // 100 == 4 and session.transactions > 1:
+            session.connection.quit()  # many servers limit the messages in one session
         return results
 
     def _obstacle(self, size: int, utf8: bool) -> Result | None:
