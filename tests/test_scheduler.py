@@ -317,3 +317,15 @@ def test_long_lists_are_not_read_again_for_every_job(mta, far):
     )
     mta.drain()
     assert len(far.inbox) == 600 and mta.log().count("warning: read") < 150
+
+
+def test_connections_are_reused_with_more_destinations_than_slots(mta, net):
+    net.dns.records |= {(f"d{n}.test", "A"): ["127.0.0.1"] for n in range(10)}
+    for n in range(100):
+        mta.send(f"a@d{n % 10}.test")
+    mta.set(concurrencyremote=0)
+    mta.start_faulty("import qsend.daemon.lanes as m; m._TURN_SECONDS = 60")
+    wait_for(lambda: mta.log().count("new msg") == 100)
+    mta.reload(concurrencyremote=2)
+    mta.drain()
+    assert len(net.home.inbox) == 100 and len(net.home.clients) <= 50

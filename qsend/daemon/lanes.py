@@ -149,8 +149,8 @@ class Channel:
         # A quick destination may go again at once, while its connection is still open.
         if lane.turn_jobs >= _TURN_JOBS or time.monotonic() - lane.turn_began > _TURN_SECONDS:
             lane.turn_jobs = 0
-        elif lane in self._old:
-            self._old.move_to_end(lane, last=False)
+        elif lane in (line := self._new if lane.fresh else self._old):
+            line.move_to_end(lane, last=False)
         self._on_ready()
 
     def forgive(self) -> None:
