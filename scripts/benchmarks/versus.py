@@ -47,7 +47,12 @@ def _qsend(dns: DnsStub, onward: Sink, back: Sink) -> Iterator[Contender]:
 @contextlib.contextmanager
 def _postfix(dns: DnsStub, onward: Sink, back: Sink) -> Iterator[Contender]:
     routes = f"sink.test=smtp:{onward.route}, sender.test=smtp:{back.route}"
-    settings = {"transport_maps": f"inline:{{{routes}}}", "initial_destination_concurrency": "20"}
+    settings = {
+        "transport_maps": f"inline:{{{routes}}}",
+        "initial_destination_concurrency": "20",
+        # On loopback, passing sockets through its cache costs Postfix more than connecting does.
+        "smtp_connection_cache_on_demand": "no",
+    }
     with Postfix(tools.scratch()) as postfix:
 
         def resume() -> None:
