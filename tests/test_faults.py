@@ -10,6 +10,9 @@ from pathlib import Path
 import pytest
 
 from harness.waiting import wait_for
+from qsend.model.envelope import Envelope, Recipient
+from qsend.spool import durable
+from qsend.spool.store import Store
 from support import LETTER, TESTS
 
 QUICK_RESTS = "import qsend.daemon.rounds as m; m.REST_SECONDS = 0.1"
@@ -206,3 +209,13 @@ def test_a_version_1_spool_opens_and_is_delivered(mta, net, far):
     assert [(row["held"], row["recipients"][0]["address"]) for row in mta.json("list")] == [
         (True, "held@far.test")
     ]
+
+
+def test_a_submission_swapped_for_a_directory_does_not_stop_recovery(mta, far):
+    draft = Store(mta.home).new_draft("3-swapped", 3)
+    draft.write(LETTER)
+    draft.entry.envelope = Envelope("", [Recipient("a@far.test")])
+    durable.apply(draft.commit())
+    (mta.path / "queue/incoming/3-swapped").mkdir()
+    mta.once()
+    assert far.recipients == ["a@far.test"]

@@ -8,6 +8,7 @@ import itertools
 import os
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 
 from qsend.errors import Damaged
 from qsend.spool import durable, incoming
@@ -46,31 +47,43 @@ class Store:
 
     def messages(self, damaged: Callable[[str, Exception], None]) -> Iterator[Message]:
         """Every accepted, unfinished message, even while a daemon moves them about."""
-        home = self.home
-        seen: set[int] = set()
-        origins: set[str] = set()
+        submissions: set[str] = set()  # one may be seen both before and after its move
+        for path, load in self._places():
+            try:
+                message = load()
+            except FileNotFoundError:
+                continue
+            except (Damaged, OSError) as error:
+                damaged(path, error)
+                continue
+            if (origin := message.entry.origin) not in submissions:
+                yield message
+            if incoming.looks_like_name(origin):
+                submissions.add(origin)
+
+    def _places(self) -> Iterator[tuple[str, Callable[[], Message]]]:
+        home, seen = self.home, set[int]()
+
+        def unseen(directory: str) -> Iterator[tuple[str, Callable[[], Message]]]:
+            for id in sorted(set(self.ids(directory)) - seen):
+                seen.add(id)
+                yield f"{directory}/{id}", partial(self._load_from_either, id, directory)
+
         # Messages move only towards mess/, so a later look finds what an earlier one missed.
-        for directory in (home.mess, home.incoming, home.mess, home.handover, home.mess):
-            waiting = directory == home.incoming
-            names = incoming.names(home) if waiting else sorted(set(self.ids(directory)) - seen)
-            for name in names:
-                try:
-                    if isinstance(name, str):
-                        message = Message(incoming.read(home, name))
-                    else:
-                        message = self.load(name, directory)
-                except FileNotFoundError:
-                    continue
-                except (Damaged, OSError) as error:
-                    damaged(f"{directory}/{name}", error)
-                    seen.add(name if isinstance(name, int) else 0)
-                    continue
-                if not waiting:
-                    seen.add(message.entry.id)
-                origin = message.entry.origin
-                if origin not in origins:
-                    origins.update([origin] if "-" in origin else [])
-                    yield message
+        yield from unseen(home.mess)
+        for name in incoming.names(home):
+            yield f"{home.incoming}/{name}", partial(self._load_submission, name)
+        for directory in (home.mess, home.handover, home.mess):
+            yield from unseen(directory)
+
+    def _load_submission(self, name: str) -> Message:
+        return Message(incoming.read(self.home, name))
+
+    def _load_from_either(self, id: int, directory: str) -> Message:
+        try:
+            return self.load(id, directory)
+        except FileNotFoundError:
+            return self.load(id)
 
     def is_taken(self, id: int) -> bool:
         return os.access(f"{self.home.mess}/{id}", os.F_OK)
@@ -111,7 +124,8 @@ class Store:
             durable.discard(f"{self.home.journal}/{id}")
 
     def remove_incoming(self, name: str) -> Change:
-        durable.discard(f"{self.home.incoming}/{name}")
+        with contextlib.suppress(IsADirectoryError):  # its owner may have put anything there since
+            durable.discard(f"{self.home.incoming}/{name}")
         yield self.home.incoming
 
     def keep_dead(self, id: int) -> Change:
