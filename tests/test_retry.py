@@ -41,3 +41,9 @@ def test_old_mail_that_was_barely_tried_gets_more_tries():
         progress = WEEK.after(LATER, progress, Recipient("a@b"), 0, 1e8, 1e8)
         actions.append(progress.result.action)
     assert actions == [DELAYED, DELAYED, DELAYED, FAILED]
+
+
+@pytest.mark.parametrize(("notify", "limit"), [("DELAY", 14400), ("", 604800)])
+def test_an_attempt_that_straddles_a_limit_is_followed_at_once(notify, limit):
+    progress = WEEK.after(LATER, None, Recipient("a@b", notify), 0, limit - 1, limit + 1)
+    assert progress.result.action == DELAYED and progress.due <= limit + 1

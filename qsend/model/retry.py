@@ -42,7 +42,7 @@ class Schedule(NamedTuple):
         # The jitter comes from the birth time, so a message's recipients stay in one round.
         jitter = (born % 1) * _JITTER * (2 * step - 1)
         next_age = min((step**2 + jitter) * self.base, self.lifetime)
-        if not warned and age < self.delay_warning and recipient.asked_for("DELAY"):
+        if not warned and started - born < self.delay_warning and recipient.asked_for("DELAY"):
             next_age = min(next_age, self.delay_warning)
         return Progress(result, started, earlier + 1, now + next_age - age, warned)
 
