@@ -23,9 +23,9 @@ CONTEXT.set_forkserver_preload(
 )
 
 
-def writer_in_a_thread(link, _lock):
+def writer_in_a_thread(link, store, _lock):
     """The same code as in the helper process, but where one count of operations sees it."""
-    thread = threading.Thread(target=lambda: (writer.serve(link), link.close()), daemon=True)
+    thread = threading.Thread(target=lambda: (writer.serve(link, store), link.close()), daemon=True)
     thread.start()
     return thread.join
 

@@ -7,7 +7,6 @@ from qsend.daemon.writer import Writer
 from qsend.errors import Damaged
 from qsend.logs.log import Log
 from qsend.model import header
-from qsend.spool import durable
 from qsend.spool.entry import CHUNK, Draft, Entry
 from qsend.spool.store import Store
 
@@ -70,4 +69,4 @@ class Arrivals:
 
     async def _commit(self, draft: Draft) -> None:
         sealed = await asyncio.to_thread(draft.seal) if draft.on_disk else draft.seal()
-        await self._writer.apply(durable.commit, *sealed)
+        await self._writer.apply(self._store.commit, *sealed)

@@ -9,7 +9,7 @@ from qsend.errors import explain
 from qsend.logs.log import Log
 from qsend.spool.store import Store
 
-_SLICE_SECONDS = 0.002
+_SLICE_SECONDS = 0.01  # shorter ones cost throughput, by mixing two kinds of work finely
 _SCAN_REST_FACTOR = 10  # timed scans take at most a tenth of the time
 _SCAN_RETRY_SECONDS = 5
 

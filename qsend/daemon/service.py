@@ -21,7 +21,7 @@ class Service:
     def __init__(self, home: Home, settings: Settings, log: Log, writer_lock: int) -> None:
         self.store = store = Store(home)
         self.tasks = Tasks(log)
-        self._writer = Writer(log, writer_lock)
+        self._writer = Writer(store, log, writer_lock)
         self.arrivals = Arrivals(store, self._writer, log)
         self._ledger = Ledger(store, self._writer, self.arrivals, log, settings.notices)
         self.pickup = Pickup(store, self.arrivals, self._ledger, self.tasks, log)

@@ -17,6 +17,7 @@ from typing import Any, TypeVarTuple
 from qsend.errors import explain
 from qsend.logs.log import Log
 from qsend.spool import durable
+from qsend.spool.store import Store
 
 Arguments = TypeVarTuple("Arguments")
 
@@ -27,26 +28,27 @@ _HELPER_DIED = 111
 
 
 class Writer:
-    def __init__(self, log: Log, spool_lock: int) -> None:
+    def __init__(self, store: Store, log: Log, spool_lock: int) -> None:
         self._log = log
         self._loop = asyncio.get_running_loop()
         self._futures: dict[int, asyncio.Future[None]] = {}
-        self._requests: list[tuple[int, Callable[..., durable.Change], tuple[object, ...]]] = []
+        self._requests: list[tuple[int, str, tuple[object, ...]]] = []
         self._last_key = 0
         self._unsent = bytearray()
         self._received = bytearray()
         self._link, theirs = socket.socketpair()
-        self._wait_for_helper = start_helper(theirs, spool_lock)
+        self._wait_for_helper = start_helper(theirs, store, spool_lock)
         self._link.setblocking(False)
         self._loop.add_reader(self._link.fileno(), self._receive)
 
     def apply(
         self, change: Callable[[*Arguments], durable.Change], *arguments: *Arguments
     ) -> asyncio.Future[None]:
+        """`change` is a method of the store."""
         if not self._requests:
             self._loop.call_soon(self._submit)
         self._last_key += 1
-        self._requests.append((self._last_key, change, arguments))
+        self._requests.append((self._last_key, change.__name__, arguments))
         future = self._futures[self._last_key] = self._loop.create_future()
         return future
 
@@ -108,7 +110,7 @@ class Writer:
                 future.set_exception(error) if error else future.set_result(None)
 
 
-def start_helper(link: socket.socket, spool_lock: int) -> Callable[[], object]:
+def start_helper(link: socket.socket, store: Store, spool_lock: int) -> Callable[[], object]:
     """Call before any thread is started. Returns a function that waits for the helper's end."""
     if pid := os.fork():
         link.close()
@@ -121,12 +123,12 @@ def start_helper(link: socket.socket, spool_lock: int) -> Callable[[], object]:
             if descriptor > 2 and descriptor not in (link.fileno(), spool_lock):
                 with contextlib.suppress(OSError):
                     os.close(descriptor)
-        serve(link)
+        serve(link, store)
     finally:
         os._exit(0)
 
 
-def serve(link: socket.socket) -> None:
+def serve(link: socket.socket, store: Store) -> None:
     batch, received = durable.Batch(), bytearray()
     waiting: deque[tuple[int, durable.Change]] = deque()
     while True:
@@ -134,7 +136,8 @@ def serve(link: socket.socket) -> None:
             if not (data := link.recv(_READ_SIZE, socket.MSG_DONTWAIT if batch or waiting else 0)):
                 return
             received += data
-            waiting += [(key, change(*arguments)) for key, change, arguments in _unframe(received)]
+            for key, name, arguments in _unframe(received):
+                waiting.append((key, getattr(store, name)(*arguments)))
         for _ in range(min(len(waiting), _LARGEST_BATCH - len(batch))):
             batch.add(*waiting.popleft())
         if ended := batch.step():

@@ -157,8 +157,9 @@ class Log:
     def _now(self) -> str:
         millisecond = time.time_ns() // 1_000_000
         if millisecond != self._millisecond:
-            self._millisecond = millisecond
-            self._stamp = f"{iso_time(millisecond // 1000)[:-1]}.{millisecond % 1000:03}Z"
+            same_second = millisecond // 1000 == self._millisecond // 1000
+            second = self._stamp[:-5] if same_second else iso_time(millisecond // 1000)[:-1]
+            self._millisecond, self._stamp = millisecond, f"{second}.{millisecond % 1000:03}Z"
         if not self._timer:
             self._timer = asyncio.get_running_loop().call_later(_FLUSH_SECONDS, self._flush_late)
         return self._stamp

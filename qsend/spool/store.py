@@ -30,12 +30,12 @@ class Store:
         if entry.id != id:
             raise Damaged(f"holds message {entry.id}")
         message = Message(entry)
-        journal = f"{self.home.journal}/{id}"
         try:
-            with open(journal, "rb") as lines:
-                message.replay(lines)
+            journal = os.open(f"{self.home.journal}/{id}", os.O_RDONLY)
         except FileNotFoundError:
-            pass
+            return message
+        with open(journal, "rb") as lines:
+            message.replay(lines)
         return message
 
     def ids(self, directory: str = "") -> Iterator[int]:
@@ -97,6 +97,8 @@ class Store:
         entry = Entry(id, now, os.getuid(), os.getpid(), origin)
         directory = self.home.handover if origin else self.home.mess
         return Draft(entry, f"{self.home.tmp}/{id}", f"{directory}/{id}")
+
+    commit = staticmethod(durable.commit)
 
     def promote(self, source: str, id: int) -> Change:
         """Move an entry from incoming/ or handover/ to mess/. Safe to repeat after a failure."""
