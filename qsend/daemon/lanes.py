@@ -25,6 +25,7 @@ class Lane:
         self.ceiling: int | None = None  # the connections the server was seen to allow
         self.not_before = 0.0
         self.overflowed = False
+        self.place: OrderedDict[Lane, None] | None = None  # the line it stands in for a slot
         self.turn_jobs = 0
         self.turn_began = 0.0
         self.timer: asyncio.TimerHandle | None = None
@@ -105,14 +106,15 @@ class Channel:
     def review(self, lane: Lane) -> None:
         """Call after any change to a lane."""
         place = None
-        if len(lane) and lane.running < self._width(lane) and not self._must_wait(lane):
+        if lane.running < self._width(lane) and len(lane) and not self._must_wait(lane):
             place = self._busy if lane.running else self._new if lane.fresh else self._old
-        for line in (self._new, self._old, self._busy):
-            if line is not place:
-                line.pop(lane, None)
-        if place is not None:
-            place[lane] = None
-            self._on_ready()
+        if place is not lane.place:
+            if lane.place is not None:
+                del lane.place[lane]
+            if place is not None:
+                place[lane] = None
+                self._on_ready()
+            lane.place = place
 
     def next_lane(self) -> Lane | None:
         if self.used >= self.limit:
@@ -128,7 +130,9 @@ class Channel:
         else:
             return None
         self._old_is_next = line is self._new
-        return line.popitem(last=False)[0]
+        lane = line.popitem(last=False)[0]
+        lane.place = None
+        return lane
 
     def occupy(self, lane: Lane, is_new_mail: bool) -> None:
         now = time.monotonic()
@@ -149,8 +153,8 @@ class Channel:
         # A quick destination may go again at once, while its connection is still open.
         if lane.turn_jobs >= _TURN_JOBS or time.monotonic() - lane.turn_began > _TURN_SECONDS:
             lane.turn_jobs = 0
-        elif lane in (line := self._new if lane.fresh else self._old):
-            line.move_to_end(lane, last=False)
+        elif lane.place is not None and lane.place is not self._busy:
+            lane.place.move_to_end(lane, last=False)
         self._on_ready()
 
     def forgive(self) -> None:

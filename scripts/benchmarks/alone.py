@@ -83,17 +83,17 @@ def _cpu_nanoseconds(instance: Instance) -> int:
 
 
 def depth(dns: DnsStub) -> None:
-    for count in (10_000, 100_000):
-        rates = []
-        for _ in range(3):
-            with (
-                tools.smtp_sink() as sink,
-                tools.qsend(dns, smtproutes=f":{sink.route}") as instance,
-            ):
-                tools.fill(instance, [[RECIPIENT]] * count)
-                rates.append(tools.drain_rate(instance, sink, count))
-                peak = tools.peak_megabytes(instance)
-        report(f"Draining {count:,} messages", f"{statistics.median(rates):.0f}/s, {peak}")
+    rates: dict[int, list[float]] = {10_000: [], 100_000: []}
+    peaks = {}
+    for count in [*rates] * 5:  # in turns, since the machine's speed drifts
+        with tools.smtp_sink() as sink, tools.qsend(dns, smtproutes=f":{sink.route}") as instance:
+            tools.fill(instance, [[RECIPIENT]] * count)
+            rates[count].append(tools.drain_rate(instance, sink, count))
+            peaks[count] = tools.peak_megabytes(instance)
+    for count, samples in rates.items():
+        report(
+            f"Draining {count:,} messages", f"{statistics.median(samples):.0f}/s, {peaks[count]}"
+        )
 
 
 def backlog(dns: DnsStub) -> None:
