@@ -2,6 +2,8 @@
 
 import re
 import smtplib
+import tempfile
+from pathlib import Path
 
 import pytest
 import trustme
@@ -14,7 +16,7 @@ pytestmark = pytest.mark.skipif(bool(obstacle()), reason=obstacle())
 
 @pytest.fixture
 def postfix():
-    with Postfix() as instance:
+    with tempfile.TemporaryDirectory() as directory, Postfix(Path(directory)) as instance:
         yield instance
 
 

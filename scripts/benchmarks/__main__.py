@@ -11,6 +11,7 @@ BENCHMARKS = {
     run.__name__: run
     for run in (
         versus.versus,
+        alone.costs,
         alone.injection,
         alone.latency,
         alone.depth,

@@ -72,14 +72,51 @@ def latency(dns: DnsStub) -> None:
             median = statistics.median(delays)
             report(f"From commit to arrival, on {label} connection", f"{median * 1e3:.1f} ms")
         time.sleep(8)
-        before = _cpu_nanoseconds(instance)
+        before = sum(_cpu_seconds(instance))
         time.sleep(20)
-        report("CPU in 20 idle seconds", f"{(_cpu_nanoseconds(instance) - before) / 1e6:.2f} ms")
+        report("CPU in 20 idle seconds", f"{(sum(_cpu_seconds(instance)) - before) * 1e3:.2f} ms")
 
 
-def _cpu_nanoseconds(instance: Instance) -> int:
-    threads = (t for process in tools.processes(instance) for t in process.glob("task/*/schedstat"))
-    return sum(int(thread.read_text().split()[0]) for thread in threads)
+def _cpu_seconds(instance: Instance) -> list[float]:
+    """The daemon's, and its writer's."""
+    return [
+        sum(int(thread.read_text().split()[0]) for thread in process.glob("task/*/schedstat")) / 1e9
+        for process in tools.processes(instance)
+    ]
+
+
+def costs(dns: DnsStub) -> None:
+    """Where the time of the three jobs goes."""
+    count = 10_000
+    for job in ("Delivery", "Bounce", "Intake"):
+        with (
+            tools.smtp_sink(*["-f", "RCPT"] * (job == "Bounce")) as onward,
+            tools.smtp_sink() as back,
+            tools.qsend(dns, smtproutes=f"sink.test:{onward.route}\n:{back.route}") as instance,
+        ):
+            port = instance.listen()
+            if job == "Intake":
+                instance.set(concurrencyremote=0)
+            else:
+                tools.fill(instance, [[RECIPIENT]] * count)
+            instance.start()
+            before = [time.perf_counter(), *_cpu_seconds(instance)]
+            if job == "Intake":
+                tools.smtp_source(port, count)
+            else:
+                (back if job == "Bounce" else onward).reaches(count)
+            after = [time.perf_counter(), *_cpu_seconds(instance)]
+            spent = ((b - a) / count * 1e6 for a, b in zip(before, after, strict=True))
+            report(
+                f"{job}, a message", "{:.0f} us; CPU: daemon {:.0f}, writer {:.0f}".format(*spent)
+            )
+    with tools.qsend(dns) as instance:
+        began = time.perf_counter()
+        tools.fill(instance, [[RECIPIENT]] * count, batch_size=5)
+        report(
+            "Commits alone, five to a batch",
+            f"{(time.perf_counter() - began) / count * 1e6:.0f} us",
+        )
 
 
 def depth(dns: DnsStub) -> None:

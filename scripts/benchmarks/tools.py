@@ -33,7 +33,7 @@ def scratch() -> Path:
     """The parent of every spool.
 
     ext4 without a journal creates files slowly near others that were just deleted. The T attribute
-    puts each new spool in a block group of its own, so that no round pays for the one before.
+    spreads new spools over the disk; old ones stay until the end, so their places are not reused.
     """
     path = tempfile.mkdtemp(prefix="qsend-bench-")
     atexit.register(shutil.rmtree, path)
@@ -85,6 +85,11 @@ def smtp_sink(*options: str) -> contextlib.AbstractContextManager[Sink]:
     return _sink([*command, f"127.0.0.1:{port}", 1000], port)
 
 
+def smtp_source(port: int, count: int) -> None:
+    load = f"-d -s 10 -m {count} -l 4096 -M source.test -f {SENDER} -t {RECIPIENT}"
+    subprocess.run([SBIN / "smtp-source", *load.split(), f"127.0.0.1:{port}"], check=True)
+
+
 def python_sink(*options: object) -> contextlib.AbstractContextManager[Sink]:
     """For what smtp-sink lacks: STARTTLS, and delays of under a second."""
     port = free_port()
@@ -95,14 +100,18 @@ def python_sink(*options: object) -> contextlib.AbstractContextManager[Sink]:
 def qsend(dns: DnsStub, **settings: object) -> Iterator[Instance]:
     # 20 connections to one destination: two more slots, since a tenth is kept for others.
     connections = {"concurrencyremote": 22, "concurrencydestination": 20}
-    with (
-        tempfile.TemporaryDirectory(dir=scratch()) as directory,
-        Instance(Path(directory), dns.port, **connections | settings) as instance,
-    ):
+    with Instance(
+        Path(tempfile.mkdtemp(dir=scratch())), dns.port, **connections | settings
+    ) as instance:
         yield instance
 
 
-def fill(instance: Instance, recipients: Iterable[list[str]], content: bytes = MESSAGE) -> None:
+def fill(
+    instance: Instance,
+    recipients: Iterable[list[str]],
+    content: bytes = MESSAGE,
+    batch_size: int = 200,
+) -> None:
     """Put a message for each list of recipients straight into a stopped daemon's spool."""
     store, batch = Store(instance.home), []
     for addresses in recipients:
@@ -110,7 +119,7 @@ def fill(instance: Instance, recipients: Iterable[list[str]], content: bytes = M
         draft.write(content)
         draft.entry.envelope = Envelope(SENDER, [Recipient(each) for each in addresses])
         batch.append(draft.commit())
-        if len(batch) == 200:
+        if len(batch) == batch_size:
             durable.apply(*batch)
             batch = []
     durable.apply(*batch)

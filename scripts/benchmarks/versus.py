@@ -3,14 +3,15 @@
 import contextlib
 import os
 import statistics
-import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import tools
 from benchmarks.tools import Sink
-from harness.postfix import SBIN, Postfix
+from harness.postfix import Postfix
 from harness.waiting import wait_for
 from qsend.demo.servers import DnsStub
 
@@ -53,7 +54,7 @@ def _postfix(dns: DnsStub, onward: Sink, back: Sink) -> Iterator[Contender]:
         # On loopback, passing sockets through its cache costs Postfix more than connecting does.
         "smtp_connection_cache_on_demand": "no",
     }
-    with Postfix(tools.scratch()) as postfix:
+    with Postfix(Path(tempfile.mkdtemp(dir=tools.scratch()))) as postfix:
 
         def resume() -> None:
             postfix.stop()
@@ -70,14 +71,9 @@ def _round(start: Starter, dns: DnsStub, refuse: bool) -> tuple[float, float]:
         tools.smtp_sink() as back,
         start(dns, onward, back) as contender,
     ):
-        load = (
-            f"-d -s 10 -m {MESSAGES} -l 4096 -M source.test -f {tools.SENDER} -t {tools.RECIPIENT}"
-        )
         os.sync()
         began = time.perf_counter()
-        subprocess.run(
-            [SBIN / "smtp-source", *load.split(), f"127.0.0.1:{contender.port}"], check=True
-        )
+        tools.smtp_source(contender.port, MESSAGES)
         intake = MESSAGES / (time.perf_counter() - began)
         os.sync()
         contender.resume()

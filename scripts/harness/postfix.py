@@ -3,7 +3,6 @@
 import os
 import shutil
 import subprocess
-import tempfile
 import time
 from pathlib import Path
 from typing import Self
@@ -54,8 +53,9 @@ def obstacle() -> str:
 
 
 class Postfix:
-    def __init__(self, parent: Path | None = None) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix="qsend-postfix-", dir=parent))
+    def __init__(self, path: Path) -> None:
+        """`path` is an empty directory that the postfix user can reach."""
+        self.path = path
         self.path.chmod(0o755)
         self.port = free_port()
         self._master: subprocess.Popen[bytes] | None = None
@@ -67,7 +67,6 @@ class Postfix:
 
     def __exit__(self, *_: object) -> None:
         self.stop()
-        shutil.rmtree(self.path)
 
     def start(self, settings: dict[str, str], deliver: bool = True) -> None:
         """Without `deliver` there is no queue manager, so mail waits in the incoming queue."""
