@@ -1,4 +1,5 @@
 import base64
+import itertools
 import json
 
 import pytest
@@ -70,6 +71,20 @@ def test_xtext_is_decoded_only_in_the_drafts_reports():
     group = GROUP.replace("a@", "a+3Db@")
     assert brief(report(group))[0][0] == "a+3Db@x.test"
     assert brief(report(group.replace("failed", "failure")))[0][0] == "a=b@x.test"
+
+
+def test_fields_in_any_order_are_one_recipient():
+    for lines in itertools.permutations(
+        [*GROUP.splitlines(), "Original-Recipient: rfc822; o@x.test"]
+    ):
+        [found] = read_bounce(report("\n".join(lines) + "\n"))
+        assert found[:4] == ("a@x.test", "o@x.test", "failed", "5.1.1")
+
+
+def test_an_original_recipient_stays_with_its_own_group():
+    second = "Original-Recipient: rfc822; o@x.test\n" + GROUP.replace("a@", "b@")
+    found = [r[:2] for r in read_bounce(report(GROUP + second))]
+    assert found == [("a@x.test", None), ("b@x.test", "o@x.test")]
 
 
 def test_the_returned_message_is_not_searched():

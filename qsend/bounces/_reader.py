@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 from qsend.bounces import _mime
@@ -107,11 +108,15 @@ def _groups(text: str) -> Iterator[dict[str, str]]:
     """Some reporters omit the blank line between groups, and some put one inside a group."""
     group: dict[str, list[str]] = {}
     value: list[str] = []
-    for line in [*text.split("\n"), ""]:
+    for line, following in pairwise([*text.split("\n"), "", ""]):
         field = _FIELD.match(line)
         name = field[1].lower() if field else ""
         has_verdict = not group.keys().isdisjoint(("action", "status"))
-        next_begins = name == "original-recipient" and "final-recipient" in group
+        next_begins = (
+            name == "original-recipient"
+            and "final-recipient" in group
+            and following.lower().startswith("final-recipient")
+        )
         complete = has_verdict and (next_begins or not line.strip())
         if complete or (name in group and name.endswith(("-recipient", "action"))):
             yield {key: " ".join(" ".join(lines).split()) for key, lines in group.items()}
