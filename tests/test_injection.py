@@ -276,3 +276,9 @@ def test_injection_loads_nothing_heavy(mta):
 def test_qsend_inject_as_a_subcommand_loads_no_network_code(mta):
     done = mta.run("python", "-X", "importtime", "-m", "qsend", "inject", "b@x.test", input=LETTER)
     assert mta.queued() and not re.search(rb"\| +(asyncio|dns|aiosmtplib)\n", done.stderr)
+
+
+def test_a_closed_standard_input_is_not_an_empty_message(mta):
+    command = f"'{BIN}/qsend-sendmail' b@x.test <&-"
+    done = subprocess.run(command, shell=True, env=mta.environment, capture_output=True)
+    assert done.returncode == 64 and b"input is closed" in done.stderr and mta.is_empty()

@@ -45,6 +45,7 @@ def test_mail_the_daemon_has_never_seen_can_be_held(mta, far):
     mta.set(tlspolicy="broken")
     mta.qsend("hold", "--older-than", "0")
     assert "on hold" in mta.qsend("flush", mta.json("list")[0]["id"], status=1)
+    assert mta.run("qsend-sendmail", "-q").returncode == 0 and not mta.events("flush")
     mta.set(tlspolicy="")
     mta.once()
     assert mta.json("list")[0]["held"] and not far.clients and mta.log().count("new msg") == 1

@@ -72,7 +72,8 @@ def flush_all(home_option: str | None) -> None:
     home, uid = Home(find_home(home_option)), os.getuid()
     home.take_over()
     if not _flush_running_daemon(home, uid):
-        _carry_out(home, FLUSH, [m.entry.id for m in Selection().messages(home)], uid)
+        ids = [message.entry.id for message in Selection().messages(home) if not message.held]
+        _carry_out(home, FLUSH, ids, uid)
 
 
 def _flush_running_daemon(home: Home, uid: int) -> bool:

@@ -53,6 +53,8 @@ class Injection:
         submitter = Submitter(settings, self.environment, time.time(), os.getpid())
         if not (self.recipients or self.use_header or self.print_only):
             raise UsageError("no recipients; name them, or have them read from the header")
+        if sys.__stdin__ is None:  # exit_status has put /dev/null in its place
+            raise UsageError("standard input is closed")
         fields, body = read_message(sys.stdin.buffer, self.dot_ends)
         prepared = Prepared(fields, submitter, use_recipients=self.use_header, strict=self.strict)
         sender = prepared.sender() if self.sender is None else submitter.complete(self.sender)
