@@ -116,3 +116,11 @@ def test_a_trailing_comma_does_not_swallow_the_next_alias(mta):
     mta.set(aliases="a: x,\n y,\nb: |cut -d,\nc: z")
     aliases = load_settings(mta.home.path).router.aliases
     assert [aliases[name] for name in "abc"] == [("x", "y"), ("|cut -d,",), ("z",)]
+
+
+def test_check_warns_when_other_users_cannot_read_what_injection_needs(mta):
+    mta.set(databytes=1000, retrybase=60)
+    for name, mode in (("me", 0o644), ("databytes", 0o600), ("retrybase", 0o600)):
+        (mta.path / "control" / name).chmod(mode)
+    warned = [row["text"] for row in mta.json("check") if "cannot send mail" in row["text"]]
+    assert [text.split()[0] for text in warned] == ["control/databytes:"]

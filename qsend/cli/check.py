@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from qsend.cli.output import counted, say, say_json
 from qsend.config import aliases
-from qsend.config.files import Control
+from qsend.config.files import Control, SubmitSettings
 from qsend.config.routing import Router
 from qsend.config.settings import Settings
 from qsend.errors import QsendError, explain
@@ -31,7 +31,6 @@ _NOT_HONOURED = {
     "defaultdelivery": "use control/aliases",
     "concurrencyincoming": "the listener's limit is fixed",
 }
-_READ_WHEN_INJECTING = ("me", "defaulthost", "defaultdomain", "plusdomain", "idhost", "databytes")
 
 
 def check(home: Home, as_json: bool) -> int:
@@ -106,6 +105,7 @@ def _alias_doubts(router: Router) -> Iterator[str]:
 
 
 def _control_permissions(home: Home, settings: Settings) -> Iterator[Finding]:
+    SubmitSettings(injection := Control(home.path))  # to learn which files injection reads
     daemon_group = os.stat(home.queue).st_gid
     has_password = any(r and r.login and r.login.password for r in settings.router.routes.values())
     for directory, _, names in os.walk(f"{home.path}/control"):
@@ -121,7 +121,7 @@ def _control_permissions(home: Home, settings: Settings) -> Iterator[Finding]:
                 mode & stat.S_IROTH or (mode & stat.S_IRGRP and status.st_gid != daemon_group)
             ):
                 yield "error", f"{name}: holds a secret that other users can read; chmod 600"
-            if name.removeprefix("control/") in _READ_WHEN_INJECTING and not mode & stat.S_IROTH:
+            if name.removeprefix("control/") in injection.known and not mode & stat.S_IROTH:
                 yield "warning", f"{name}: other users cannot read it, so they cannot send mail"
 
 

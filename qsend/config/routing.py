@@ -51,6 +51,10 @@ class Router:
             prefix = _lookup(self.virtualdomains, domain, self.virtualdomains.get(""))
         return f"{prefix}-{recipient}" if prefix else None
 
+    def routed(self, recipient: str) -> str:
+        """The address with its virtual prefix, if it has one."""
+        return self.local_address(recipient) or recipient
+
     def alias(self, recipient: str) -> aliases.Match | None:
         local = self.local_address(recipient)
         return aliases.find(self.aliases, local) if local else None

@@ -43,7 +43,7 @@ class Attempt:
                 recipient = Recipient(shown, recipient.notify, recipient.orcpt, recipient.target)
             recipients[index] = recipient
             if lane.destination.local:
-                shown = router.local_address(shown) or shown
+                shown = router.routed(shown)
             channel = "local" if lane.destination.local else "remote"
             self._deliveries[index] = context.log.starting(case.id, channel, shown)
         self.job = Job(entry, lane.destination, recipients, self._on_connected, self._save_so_far)

@@ -13,7 +13,7 @@ from qsend.config.settings import Settings
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.tasks import Tasks
 from qsend.errors import QsendError, explain
-from qsend.intake.smtp_server import ServerSession
+from qsend.intake.smtp_server import NOT_A_CLIENT, ServerSession
 from qsend.logs.log import Log
 from qsend.spool.entry import Draft
 from qsend.spool.store import Store
@@ -110,7 +110,7 @@ class _Client(asyncio.Protocol):
             self._credentials = pid, uid
         if not is_local and not (ip and network.may_relay(ip, settings.relayclients)):
             listener.log.warning(f"refused a connection from {ip}: not in control/relayclients")
-            self.dismiss(b"554 5.7.1 you may not send mail through this host\r\n")
+            self.dismiss(NOT_A_CLIENT)
         elif len(listener.clients) >= MOST_CLIENTS:
             self.dismiss(b"421 4.3.2 too many connections; try again later\r\n")
         else:

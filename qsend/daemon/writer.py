@@ -1,7 +1,7 @@
 """The helper process that makes changes durable, in batches.
 
 A thread would do, but it would fight the loop for the interpreter's lock at every system call,
-which halves the rate of both. The helper shares the spool's lock and ends when the daemon does.
+which slows both. The helper shares the spool's lock and ends when the daemon does.
 """
 
 import asyncio

@@ -17,6 +17,8 @@ from qsend.model.envelope import Envelope, Recipient
 from qsend.model.text import decode
 from qsend.spool.entry import Draft
 
+NOT_A_CLIENT = b"554 5.7.1 you may not send mail through this host\r\n"
+
 _LONGEST_COMMAND = 2048  # RFC 3461 section 5.4 needs 1036
 _MOST_ERRORS = 20
 _END = b"\r\n.\r\n"

@@ -6,7 +6,7 @@ import socket
 
 from qsend.config import network
 from qsend.config.files import Control, SubmitSettings, find_home
-from qsend.intake.smtp_server import ServerSession
+from qsend.intake.smtp_server import NOT_A_CLIENT, ServerSession
 from qsend.intake.submission import commit_incoming
 from qsend.spool import incoming
 from qsend.spool.durable import write_all
@@ -24,7 +24,7 @@ def serve_stdio(home_option: str | None) -> None:
     allowed = not ip or network.may_relay(ip, network.relay_clients(control))
     control.verify()
     if not allowed:
-        write_all(1, b"554 5.7.1 you may not send mail through this host\r\n")
+        write_all(1, NOT_A_CLIENT)
         return
     session = ServerSession(settings, lambda: incoming.new_draft(home))
     try:

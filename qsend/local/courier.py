@@ -58,7 +58,7 @@ class LocalCourier:
 
     def _sender(self, job: Job, recipient: Recipient) -> str:
         """As in qmail, VERP names the recipient with its virtual prefix."""
-        routed = self._settings.router.local_address(recipient.address) or recipient.address
+        routed = self._settings.router.routed(recipient.address)
         return address.sender_for(job.entry.envelope.sender, routed)
 
     async def _store(self, job: Job, recipient: Recipient, member: Member, stamp: str) -> Result:
@@ -70,7 +70,7 @@ class LocalCourier:
             await asyncio.to_thread(maildir.deliver, path, content)
             return Result(DELIVERED, "2.0.0", "Delivered to a Maildir.")
         router = self._settings.router
-        local = router.local_address(member.address) or member.address
+        local = router.routed(member.address)
         match = router.alias(member.address)
         variables = {
             "SENDER": sender,

@@ -18,9 +18,8 @@ class _Attempt:
         self.signature = signature
         self.remaining = dict(job.recipients)
         self.setbacks: dict[int, list[Result]] = {}
-        self.tried: set[str] = set()
+        self.tried: set[str] = set()  # the addresses that gave a session
         self.kept: Session | None = None  # the best host's, for the next message
-        self.connected = False
 
     async def pause(self) -> None:
         """Between transactions. What is settled must not be at risk during a long wait."""
@@ -69,7 +68,7 @@ class RemoteCourier:
                 attempt.kept.connection.quit()
         for index in attempt.remaining:
             job.results[index] = _summary(attempt.setbacks[index])
-            if not attempt.connected and job.results[index].action == DELAYED:
+            if not attempt.tried and job.results[index].action == DELAYED:
                 job.unreachable = job.results[index]
         if job.unreachable:
             job.has_idle_connection = self._pool.has(job.destination)
@@ -110,7 +109,6 @@ class RemoteCourier:
         worn_out = not is_new or (session.transactions > 1 and len(attempt.remaining) < before)
         if connection.broken and worn_out:
             return
-        attempt.connected = True
         attempt.tried.add(session.host.ip)
         for index, result in deferred.items():
             attempt.setbacks.setdefault(index, []).append(result)

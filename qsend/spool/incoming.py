@@ -1,6 +1,6 @@
 """queue/incoming/, where any local user may leave a message for the daemon.
 
-Names are ID-TOKEN. Ids are microseconds: odd here, even when the daemon makes them. The random
+Names are ID-TOKEN. Ids are microseconds, odd so that none equals one of the daemon's. The random
 token keeps two users' names apart, and since an entry repeats its own name, a link to some other
 file is never mistaken for a submission.
 """
