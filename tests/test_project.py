@@ -80,5 +80,5 @@ def test_imports_point_one_way():
     for path in (ROOT / "qsend").rglob("*.py"):
         layer = path.relative_to(ROOT / "qsend").parts[0].removesuffix(".py")
         if layer in LAYERS:
-            imported = set(re.findall(r"(?m)^from qsend\.(\w+)", path.read_text()))
+            imported = set(re.findall(r"(?m)^\s*(?:from|import) qsend\.(\w+)", path.read_text()))
             assert imported <= set(LAYERS[: LAYERS.index(layer) + 1]), path
