@@ -19,7 +19,7 @@ def test_files_as_editors_save_them(mta, encoding, line_end):
         (mta.path / "control" / name).write_bytes(text.replace("\n", line_end).encode(encoding))
     settings = load_settings(mta.home.path)
     assert settings.schedule.base == 60 and settings.router.locals == {"xn--fa-hia.test", "b.test"}
-    assert settings.router.routes == {
+    assert settings.router.relays.routes == {
         "x.test": ("relay.test", 587, Login("ann", "p#ss word")),
         "y.test": ("r.test", None, None),
     }

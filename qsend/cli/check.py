@@ -107,7 +107,9 @@ def _alias_doubts(router: Router) -> Iterator[str]:
 def _control_permissions(home: Home, settings: Settings) -> Iterator[Finding]:
     SubmitSettings(injection := Control(home.path))  # to learn which files injection reads
     daemon_group = os.stat(home.queue).st_gid
-    has_password = any(r and r.login and r.login.password for r in settings.router.routes.values())
+    has_password = any(
+        r and r.login and r.login.password for r in settings.router.relays.routes.values()
+    )
     for directory, _, names in os.walk(f"{home.path}/control"):
         for path in (directory, *(f"{directory}/{name}" for name in sorted(names))):
             status, name = os.stat(path), os.path.relpath(path, home.path)

@@ -10,7 +10,7 @@ from qsend.model.text import decode, excerpt
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
-    from collections.abc import Callable
+    from collections.abc import Callable, Mapping
     from typing import TypeVar
 
     T = TypeVar("T")
@@ -111,6 +111,14 @@ def _table_key(key: str) -> str:
         raise ValueError("what stands before the colon is not a domain or a .suffix") from None
 
 
+def lookup(table: Mapping[str, T], domain: str, default: T) -> T:
+    """qmail's matching: a.b.c, then .b.c, then .c."""
+    for key in (domain, f"[{domain}]", *(domain[at:] for at, c in enumerate(domain) if c == ".")):
+        if key in table:
+            return table[key]
+    return default
+
+
 def number(text: str) -> int:
     if not (text.isascii() and text.isdigit() and len(text) < 16):
         raise ValueError(f"{excerpt(text)} is not a whole number")
@@ -146,6 +154,7 @@ class SubmitSettings:
         self.plusdomain = control.value("plusdomain", host_name, self.me)
         self.idhost = control.value("idhost", host_name, self.me)
         self.databytes = control.value("databytes", number, limits.DEFAULT_DATABYTES)
+        self.minfree: int | None = control.value("minfree", number, None)
 
 
 def _default_host(text: str) -> str:

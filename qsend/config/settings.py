@@ -3,20 +3,19 @@
 import os
 import ssl
 
-from qsend.config import network
+from qsend.config import network, notices
 from qsend.config.files import Control, SubmitSettings, host_name, mail_domain, number
 from qsend.config.routing import Router
 from qsend.errors import explain
-from qsend.model import address
 from qsend.model.retry import Schedule
 from qsend.model.text import excerpt
-from qsend.notices.policy import NoticeSettings
 
 
 class Settings(SubmitSettings):
     def __init__(self, control: Control) -> None:
         super().__init__(control)
         value = control.value
+        self.home = os.path.dirname(control.directory)
         if not value("me", str, ""):
             control.errors.append("control/me: this host's name is missing")
         self.router = Router(control, self.me)
@@ -34,23 +33,15 @@ class Settings(SubmitSettings):
         self.listen = control.entries("listen", lambda text: _listen(control, text), [])
         self.relayclients = network.relay_clients(control)
         self.tlscafile = value("tlscafile", lambda text: _authorities(control, text), "")
+        self.logdays = value("logdays", _positive, 30)
         self.dkim_keys = _dkim_keys(control)
         self.schedule = Schedule(
             base=value("retrybase", _positive, 400),
             lifetime=value("queuelifetime", number, 604800),
             delay_warning=value("delaywarning", number, 14400),
+            warns_by_default=value("defaultnotify", _names_delay, False),
         )
-        bouncehost = value("bouncehost", host_name, self.me)
-        doublebouncehost = value("doublebouncehost", host_name, self.me)
-        self.notices = NoticeSettings(
-            me=self.me,
-            host=bouncehost,
-            author=_at(value("bouncefrom", _mailbox, "MAILER-DAEMON"), bouncehost),
-            postmaster=_at(value("doublebounceto", _mailbox, "postmaster"), doublebouncehost),
-            always_dsn=value("bounceformat", _always_dsn, False),
-            max_bytes=value("bouncemaxbytes", number, 0),
-            schedule=self.schedule,
-        )
+        self.notices = notices.read(control, self.me, self.schedule)
 
 
 def load_settings(home: str) -> Settings:
@@ -72,20 +63,11 @@ def _switch(text: str) -> bool:
     return text == "1"
 
 
-def _always_dsn(text: str) -> bool:
-    if text.lower() not in ("auto", "dsn"):
-        raise ValueError(f"{excerpt(text)} is neither auto nor dsn")
-    return text.lower() == "dsn"
-
-
-def _mailbox(text: str) -> str:
-    if address.quote(address.check(text)) != text:
-        raise ValueError(f"{excerpt(text)} is not one plain name or address")
-    return text
-
-
-def _at(mailbox: str, host: str) -> str:
-    return mailbox if "@" in mailbox else f"{mailbox}@{host}"
+def _names_delay(text: str) -> bool:
+    events = set(text.lower().replace(",", " ").split())
+    if events not in ({"failure"}, {"failure", "delay"}):
+        raise ValueError(f"{excerpt(text)} is neither failure nor failure,delay")
+    return "delay" in events
 
 
 def _listen(control: Control, text: str) -> network.Endpoint | str:

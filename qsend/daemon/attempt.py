@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 from qsend.config.settings import Settings
 from qsend.courier import Courier, Job
+from qsend.daemon.cases import Case
 from qsend.daemon.lanes import Lane
-from qsend.daemon.ledger import Case, Changes, Ledger
+from qsend.daemon.ledger import Changes, Ledger
 from qsend.errors import Damaged, explain
 from qsend.logs.log import Log
 from qsend.model.envelope import Recipient

@@ -1,14 +1,32 @@
 """The messages in memory: those in use, and a few that will soon be needed again."""
 
+import asyncio
 from collections import OrderedDict
 
-from qsend.daemon.ledger import Case
 from qsend.logs.log import Log
+from qsend.model.destination import Destination
+from qsend.spool.journal import Message
 from qsend.spool.store import Store
 
 _LARGE = 20  # recipients
 _SMALL_SHELF = 200  # recipients in all, for each shelf
 _LARGE_SHELF = 100_000
+
+
+class Case:
+    """A message while the daemon works on it."""
+
+    __slots__ = ("gone", "id", "in_flight", "lock", "message", "stoppers", "todo", "users")
+
+    def __init__(self, message: Message) -> None:
+        self.id = message.entry.id
+        self.message = message
+        self.lock = asyncio.Lock()  # held across every call to the ledger
+        self.gone = False
+        self.users = 0
+        self.stoppers = 0  # orders that wait for its attempts to end
+        self.in_flight: set[int] = set()
+        self.todo: dict[Destination, list[int]] | None = None
 
 
 class _Shelf:

@@ -1,18 +1,17 @@
 """Making results durable, queueing the notices they call for, and ending messages."""
 
-import asyncio
 import os
 from collections.abc import Callable, Iterable
 from itertools import chain
 
 from qsend.courier import Forward
 from qsend.daemon.arrivals import Arrivals
+from qsend.daemon.cases import Case
 from qsend.daemon.writer import Writer
 from qsend.errors import explain
 from qsend.intake.submission import received_line
 from qsend.logs.log import Log
 from qsend.model import header
-from qsend.model.destination import Destination
 from qsend.model.envelope import Envelope, Recipient
 from qsend.model.result import DELAYED, Progress
 from qsend.notices import compose, policy
@@ -24,22 +23,6 @@ from qsend.spool.journal import Message
 from qsend.spool.store import Store
 
 Changes = dict[int, Progress]
-
-
-class Case:
-    """A message while the daemon works on it."""
-
-    __slots__ = ("gone", "id", "in_flight", "lock", "message", "stoppers", "todo", "users")
-
-    def __init__(self, message: Message) -> None:
-        self.id = message.entry.id
-        self.message = message
-        self.lock = asyncio.Lock()  # held across every call to the ledger
-        self.gone = False
-        self.users = 0
-        self.stoppers = 0  # orders that wait for its attempts to end
-        self.in_flight: set[int] = set()
-        self.todo: dict[Destination, list[int]] | None = None
 
 
 class Ledger:

@@ -6,7 +6,8 @@ import os
 import time
 from typing import Any
 
-from qsend.daemon.ledger import Case, Ledger
+from qsend.daemon.cases import Case
+from qsend.daemon.ledger import Ledger
 from qsend.daemon.pickup import Pickup
 from qsend.daemon.scheduler import Scheduler
 from qsend.errors import QsendError, explain
@@ -52,7 +53,8 @@ class Orders:
 
     async def _try(self, order: str, id: int, uid: int) -> str | None:
         try:
-            async with self._scheduler.working_on(id) as case:
+            wait = WAIT_SECONDS if order in (DELETE, BOUNCE) else 0
+            async with self._scheduler.working_on(id, wait) as case:
                 await self._carry_out(order, case, uid)
         except FileNotFoundError:
             return "no longer in the queue"
@@ -61,24 +63,18 @@ class Orders:
         return None
 
     async def _carry_out(self, order: str, case: Case, uid: int) -> None:
-        case.stoppers += 1
-        try:
-            if order in (DELETE, BOUNCE) and case.in_flight:
-                await _wait_for_attempts(case)
-            async with case.lock:
-                if case.gone:
-                    raise FileNotFoundError
-                if order == DELETE:
-                    await self._ledger.delete(case)
-                elif order != BOUNCE:
-                    await self._ledger.order(case, order)
-                self._log.order(order, case.id, uid)
-                if order == DELETE:
-                    self._log.end(case.id)
-                elif order == BOUNCE:
-                    await self._ledger.save(case, self._give_up(case), report=True)
-        finally:
-            case.stoppers -= 1
+        async with case.lock:
+            if case.gone:
+                raise FileNotFoundError
+            if order == DELETE:
+                await self._ledger.delete(case)
+            elif order != BOUNCE:
+                await self._ledger.order(case, order)
+            self._log.order(order, case.id, uid)
+            if order == DELETE:
+                self._log.end(case.id)
+            elif order == BOUNCE:
+                await self._ledger.save(case, self._give_up(case), report=True)
 
     def _give_up(self, case: Case) -> dict[int, Progress]:
         """Fail every pending recipient, keeping the last reason."""
@@ -91,13 +87,3 @@ class Orders:
             changes[index] = Progress(result, time.time(), last.tries if last else 0)
             self._log.result(None, case.message.entry, index, changes[index])
         return changes
-
-
-async def _wait_for_attempts(case: Case) -> None:
-    deadline = time.monotonic() + WAIT_SECONDS
-    while case.in_flight:
-        if time.monotonic() > deadline:
-            raise QsendError("a delivery is still under way; hold it and try again later")
-        await asyncio.sleep(0.02)
-    if not case.message.pending():
-        raise QsendError("too late: its last delivery was under way and has ended")

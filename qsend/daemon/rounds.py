@@ -11,10 +11,10 @@ from functools import partial
 
 from qsend.config.settings import Settings
 from qsend.daemon.arrivals import Arrivals
-from qsend.daemon.cases import Cases
+from qsend.daemon.cases import Case, Cases
 from qsend.daemon.feeder import Feeder
 from qsend.daemon.lanes import Channel, Lane
-from qsend.daemon.ledger import Case, Ledger
+from qsend.daemon.ledger import Ledger
 from qsend.daemon.sleepers import Reminders, Sleepers
 from qsend.daemon.tasks import Tasks
 from qsend.errors import Damaged, explain

@@ -8,10 +8,12 @@ from qsend.config.settings import Settings
 from qsend.courier import Courier
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.attempt import Attempt, Context
+from qsend.daemon.cases import Case
 from qsend.daemon.lanes import Channel, Lane
-from qsend.daemon.ledger import Case, Ledger
+from qsend.daemon.ledger import Ledger
 from qsend.daemon.rounds import Rounds
 from qsend.daemon.tasks import Tasks
+from qsend.errors import QsendError
 from qsend.logs.log import Log
 from qsend.model import address
 from qsend.model.destination import Destination
@@ -89,14 +91,21 @@ class Scheduler:
         self._rounds.flush()
 
     @contextlib.asynccontextmanager
-    async def working_on(self, id: int) -> AsyncIterator[Case]:
-        """A message for the caller to change. It is scheduled afresh afterwards."""
+    async def working_on(self, id: int, wait: float = 0) -> AsyncIterator[Case]:
+        """A message for the caller to change. It is scheduled afresh afterwards.
+
+        With `wait`, its attempts must first end, within that many seconds.
+        """
         while id in self._arrivals.under_way:
             await asyncio.sleep(0.01)
         case = self._rounds.borrow(id)
+        case.stoppers += 1
         try:
+            if wait and case.in_flight:
+                await _wait_for_attempts(case, self._loop.time() + wait)
             yield case
         finally:
+            case.stoppers -= 1
             self._rounds.give_back(case)
 
     def _channel(self, destination: Destination) -> Channel:
@@ -182,3 +191,12 @@ class Scheduler:
         local, remote = self._local, self._remote
         counts = f"local {local.used}/{local.limit} remote {remote.used}/{remote.limit}"
         self._log.status(counts if self._rounds.running else f"{counts} exitasap")
+
+
+async def _wait_for_attempts(case: Case, deadline: float) -> None:
+    while case.in_flight:
+        if asyncio.get_running_loop().time() > deadline:
+            raise QsendError("a delivery is still under way; hold it and try again later")
+        await asyncio.sleep(0.02)
+    if not case.message.pending():
+        raise QsendError("too late: its last delivery was under way and has ended")

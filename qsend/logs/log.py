@@ -60,6 +60,11 @@ class Log:
             self.status("exiting")
         self._event({"event": event, "pid": pid})
 
+    def pause(self, server: str, seconds: float, reason: str) -> None:
+        """qmail has no such line; its log tools pass warnings through."""
+        self._line(f"warning: pausing {server} for {seconds:.0f} s: {printable(reason)}")
+        self._event({"event": "pause", "server": server, "seconds": seconds, "text": reason})
+
     def warning(self, text: str, id: int | None = None) -> None:
         self._trouble("warning", text, id)
 

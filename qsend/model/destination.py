@@ -1,6 +1,9 @@
 """Where a recipient's mail goes next. Equal destinations share a queue and connections."""
 
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
+
+from qsend.model.result import Result
 
 TLS_POLICIES = ("none", "may", "encrypt", "verify")  # weakest first
 
@@ -23,3 +26,24 @@ class Destination(NamedTuple):
     tls: str = "may"
     login: Login | None = None
     per_minute: int = 0
+    tls_request: str = ""  # the message's own, as in Envelope
+    lmtp: bool = False
+
+
+class Host(NamedTuple):
+    """One way to reach a destination."""
+
+    name: str
+    ip: str  # or the path of a socket
+    port: int
+    # All else that a session depends on, such as the protocol, TLS demands and login. Hosts with
+    # the same address and terms share connections, and share the failure to meet those terms.
+    terms: Hashable = None
+
+
+class Location(NamedTuple):
+    """Where a destination's mail can be taken, as DNS and the domain's policies say."""
+
+    hosts: Sequence[Host]  # best first
+    setbacks: Sequence[Result] = ()  # why other hosts are left out, or why there are none
+    seconds: float = 0  # for how long this holds

@@ -10,6 +10,10 @@ MAIL = "mail"
 NOTICE = "notice"
 DOUBLE_BOUNCE = "double-bounce"
 
+# What a sender may ask of TLS (RFC 8689): the REQUIRETLS parameter, or "TLS-Required: No".
+TLS_REQUIRED = "required"
+TLS_OPTIONAL = "optional"
+
 
 class Recipient:
     __slots__ = ("address", "notify", "orcpt", "target")
@@ -26,7 +30,10 @@ class Recipient:
 
 
 class Envelope:
-    __slots__ = ("client", "envid", "full_copy", "kind", "recipients", "ret", "sender")
+    __slots__ = (
+        "client", "envid", "full_copy", "kind", "recipients", "ret", "sender", "smtputf8",
+        "tls_request",
+    )  # fmt: skip
 
     def __init__(
         self,
@@ -38,6 +45,8 @@ class Envelope:
         kind: str = MAIL,
         client: str = "",
         full_copy: bool = False,
+        tls_request: str = "",
+        smtputf8: bool = False,
     ) -> None:
         if sender == address.DOUBLE_BOUNCE_SENDER:
             sender, kind = "", DOUBLE_BOUNCE
@@ -48,6 +57,8 @@ class Envelope:
         self.kind = kind
         self.client = client  # the previous hop, for Received-From-MTA
         self.full_copy = full_copy  # one of our notices that could be sent again, shorter
+        self.tls_request = tls_request
+        self.smtputf8 = smtputf8  # the submitter gave it, and the header needs it
 
     @property
     def asks_for_dsn(self) -> bool:
@@ -73,4 +84,6 @@ class Envelope:
             ret=self.ret and dsn_request.check_ret(self.ret),
             envid=self.envid and dsn_request.check_envid(self.envid),
             kind=DOUBLE_BOUNCE if self.kind == DOUBLE_BOUNCE and not self.sender else MAIL,
+            tls_request=self.tls_request * (self.tls_request in (TLS_REQUIRED, TLS_OPTIONAL)),
+            smtputf8=self.smtputf8,
         )

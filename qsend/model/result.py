@@ -24,6 +24,7 @@ class Result(NamedTuple):
     host: str = ""
     ip: str = ""
     tls: str = ""
+    policy: str = ""  # the TLS policy that applied; it is logged, but the journal does not keep it
 
     @property
     def outcome(self) -> str:
@@ -52,6 +53,7 @@ class Progress(NamedTuple):
     tries: int
     due: float = 0  # the next attempt, while the result is DELAYED
     told: bool = False  # the notice for this kind of result is queued
+    spared: int = 0  # how often it was overdue, but kept because it had not been dialled for
 
 
 def local_trouble(cause: str) -> Result:

@@ -15,6 +15,11 @@ class Schedule(NamedTuple):
     base: int
     lifetime: int
     delay_warning: int
+    warns_by_default: bool = False
+
+    def warns(self, recipient: Recipient) -> bool:
+        """Whether the sender hears of a delay. RFC 3461 section 4.1 leaves the default to us."""
+        return recipient.asked_for("DELAY") if recipient.notify else self.warns_by_default
 
     def after(
         self,
@@ -42,7 +47,7 @@ class Schedule(NamedTuple):
         # The jitter comes from the birth time, so a message's recipients stay in one round.
         jitter = (born % 1) * _JITTER * (2 * step - 1)
         next_age = min((step**2 + jitter) * self.base, self.lifetime)
-        if not warned and started - born < self.delay_warning and recipient.asked_for("DELAY"):
+        if not warned and started - born < self.delay_warning and self.warns(recipient):
             next_age = min(next_age, self.delay_warning)
         return Progress(result, started, earlier + 1, now + next_age - age, warned)
 

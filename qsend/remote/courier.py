@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 from qsend.config.settings import Settings
 from qsend.courier import Job
+from qsend.model.destination import Host
 from qsend.model.result import DELAYED, Result
 from qsend.remote.dkim import KeyTrouble, Signer
-from qsend.remote.hosts import Host, HostFinder, NoHosts
+from qsend.remote.hosts import HostFinder, NoHosts
 from qsend.remote.pool import Pool
 from qsend.remote.session import Dialer, NoSession, Session
 from qsend.remote.transaction import POSSIBLE_DUPLICATE, Transaction, group_by_sender

@@ -13,7 +13,7 @@ from qsend.config import network
 from qsend.config.files import is_host_name
 from qsend.config.settings import Settings
 from qsend.model import address
-from qsend.model.destination import Destination
+from qsend.model.destination import Destination, Host, Location
 from qsend.model.result import DELAYED, FAILED, Result
 from qsend.remote.resolver import Answer, Resolver
 
@@ -24,11 +24,6 @@ _GRACE_SECONDS = 1
 _LATE = "no answer in time"
 _MOST_EXCHANGERS = 20
 _ADDRESSES_PER_HOST = 3  # while other hosts remain, so that one cannot use up the attempt
-
-
-class Host(NamedTuple):
-    name: str
-    ip: str
 
 
 class NoHosts(Exception):
@@ -48,6 +43,12 @@ class HostFinder:
         self._settings = settings
         self._resolver = Resolver(settings.resolvers)
 
+    async def locate(self, destination: Destination) -> Location:
+        try:
+            return Location(await self.find(destination), (), 60)
+        except NoHosts as none:
+            return Location((), [none.result], 1)
+
     async def find(self, destination: Destination) -> list[Host]:
         name = destination.name
         if destination.relay:
@@ -59,8 +60,9 @@ class HostFinder:
                 each._replace(ips=[ip for ip in each.ips if (":" in ip) == (":" in source)])
                 for each in exchangers
             ]
-        hosts = [Host(e.name, ip) for e in exchangers for ip in e.ips[:_ADDRESSES_PER_HOST]]
-        hosts += [Host(e.name, ip) for e in exchangers for ip in e.ips[_ADDRESSES_PER_HOST:]]
+        way = destination.port, (destination.tls, destination.implicit_tls, destination.login)
+        hosts = [Host(e.name, ip, *way) for e in exchangers for ip in e.ips[:_ADDRESSES_PER_HOST]]
+        hosts += [Host(e.name, ip, *way) for e in exchangers for ip in e.ips[_ADDRESSES_PER_HOST:]]
         if not hosts:
             raise NoHosts(DELAYED, "4.4.4", f"{name} has no address in outgoingip's IP family.")
         by_ip: dict[str, Host] = {}

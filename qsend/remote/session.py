@@ -13,11 +13,10 @@ from typing import cast
 import aiosmtplib
 
 from qsend.config.settings import Settings
-from qsend.model.destination import Destination
+from qsend.model.destination import Destination, Host
 from qsend.model.result import DELAYED, Result
 from qsend.remote import login
 from qsend.remote.connection import Connection
-from qsend.remote.hosts import Host
 
 _LONGEST_OPENING_WAIT = 300  # RFC 5321 section 4.5.3.2.1
 
@@ -34,6 +33,9 @@ class Session:
     host: Host
     extensions: dict[str, str]  # by lower-case keyword
     tls: str
+    policy: str = ""
+    lmtp: bool = False
+    fell_back: bool = False  # to clear text, after TLS failed
     opened: float = field(default_factory=time.monotonic)
     transactions: int = 0
     needs_reset: bool = False
@@ -47,6 +49,11 @@ class Session:
 class NoSession(Exception):
     def __init__(self, host: Host, status: str, text: str, reply: str = "") -> None:
         self.result = Result(DELAYED, status, text, reply, host=host.name, ip=host.ip)
+
+    @property
+    def is_about_terms(self) -> bool:
+        """The server is there, but cannot meet this host's terms. Other mail may get through."""
+        return self.result.status in (_TLS[0], _LOGIN[0])
 
     @property
     def is_login(self) -> bool:

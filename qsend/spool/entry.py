@@ -175,6 +175,8 @@ def _encode_envelope(entry: Entry) -> bytes:
         "envid": envelope.envid,
         "copy": envelope.full_copy and "full",
         "body": entry.eight_bit and "8bit",
+        "tls": envelope.tls_request,
+        "header": envelope.smtputf8 and "utf8",
     }
     lines = [
         f"id {entry.id}\nborn {entry.born:.6f}\nuid {entry.uid}\npid {entry.pid}",
@@ -211,5 +213,7 @@ def _decode_envelope(tail: bytes) -> Entry:
         kind=fields.get("kind", MAIL),
         client=fields.get("client", ""),
         full_copy="copy" in fields,
+        tls_request=fields.get("tls", ""),
+        smtputf8="header" in fields,
     )
     return entry

@@ -16,7 +16,7 @@ from qsend.spool.home import Home
 TEMPORARY_PREFIX = "tmp-"
 
 
-def new_draft(home: Home) -> Draft:
+def new_draft(home: Home, minfree: int | None = None) -> Draft:
     if not home.check_version():
         home.lay_out()
     now = time.time()

@@ -72,10 +72,16 @@ def encode_progress(changes: Mapping[int, Progress]) -> bytes:
     alike: dict[Progress, list[int]] = {}
     for index, progress in changes.items():
         alike.setdefault(progress, []).append(index)
-    return b"".join(
-        _line({"to": indexes, **progress._asdict(), "result": progress.result._asdict()})
-        for progress, indexes in alike.items()
-    )
+    return b"".join(_line(_record(indexes, progress)) for progress, indexes in alike.items())
+
+
+def _record(indexes: list[int], progress: Progress) -> dict[str, object]:
+    result = progress.result._asdict()
+    record = {"to": indexes, **progress._asdict(), "result": result}
+    del result["policy"]
+    if not progress.spared:
+        del record["spared"]
+    return record
 
 
 def encode_order(order: str) -> bytes:
