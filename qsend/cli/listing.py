@@ -60,6 +60,12 @@ def next_try_in_words(message: Message) -> str:
     return "held" if message.held else f"in {span(wait)}" if wait >= 1 else "now"
 
 
+def in_flight_in_words(row: dict[str, Any]) -> str:
+    """For one of the rows from `daemon_link.in_flight`."""
+    server = f" to {row['server']}" if row["server"] else ""
+    return f"in flight{server} for {span(row['age'])}, at {row['stage']}"
+
+
 def list_queue(home: Home, selection: Selection, as_json: bool) -> None:
     count = 0
     for count, message in enumerate(selection.messages(home), 1):

@@ -1,0 +1,210 @@
+"""Running totals of the queue, so that `status` need not read it.
+
+Whatever is counted with sign 1 must later be counted, unchanged, with sign -1, in any order. A
+message and its recipients are counted apart, so that a long list can be taken in slices.
+
+It keeps eight bytes a message and four a pending recipient. Totals and the oldest message are
+exact. The figures by domain are exact within two bounds, and the snapshot says when they are not:
+the number of domains, and the number of reasons remembered for each.
+"""
+
+import heapq
+import time
+from bisect import bisect_right
+from collections import Counter
+from collections.abc import Iterable
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+from qsend.model import address
+from qsend.model.result import DELAYED, Progress
+from qsend.spool.journal import Message
+from qsend.spool.sorted_numbers import SortedNumbers
+
+ROWS = 10  # domains in each table
+AGE_MINUTES = (5, 10, 20, 40, 80, 160, 320, 640, 1280)  # the columns of Postfix's qshape
+
+_MOST_DOMAINS = 1000
+_MOST_REASONS = 4
+_LAST_SECOND = (1 << 32) - 1
+_ID_BITS = 52
+_ERA_BITS = 64 - _ID_BITS
+
+_domain_key = lru_cache(256)(address.domain_key)
+
+
+def _birth(message: Message) -> int:
+    """In whole seconds, and the same before and after the spool rounds it to a microsecond."""
+    second = int(message.entry.born + 5e-7)
+    return second if second < _LAST_SECOND else _LAST_SECOND
+
+
+class _Births:
+    """Every message's birth and id. Their low bits share one number; the rest is a group's key."""
+
+    def __init__(self) -> None:
+        self._groups: dict[tuple[int, int], SortedNumbers] = {}
+
+    def count(self, second: int, id: int, sign: int) -> None:
+        key = second >> _ERA_BITS, id >> _ID_BITS
+        number = (second & (1 << _ERA_BITS) - 1) << _ID_BITS | id & (1 << _ID_BITS) - 1
+        group = self._groups.get(key)
+        if sign < 0:
+            if group and group.remove(number) and not group.count:
+                del self._groups[key]
+        elif group:
+            group.add(number)
+        else:
+            self._groups[key] = SortedNumbers("Q", number)
+
+    def first(self) -> tuple[int, int] | None:
+        """The birth and id of the oldest message."""
+        firsts = []
+        for (era, id_high), group in self._groups.items():
+            offset, id_low = divmod(group.smallest(), 1 << _ID_BITS)
+            firsts.append((era << _ERA_BITS | offset, id_high << _ID_BITS | id_low))
+        return min(firsts, default=None)
+
+
+class _Domain(SortedNumbers):
+    """The birth of each recipient at one domain."""
+
+    __slots__ = ("attempts", "credit", "reason")
+
+    credit: int  # how many of its recipients may have been forgotten before it was tracked
+    attempts: dict[tuple[float, str], int]  # recipients by time and reason, for the latest few
+    reason: str  # stands in when all of those recipients have gone
+
+
+class _Domains:
+    """Recipients by domain. Past `most` domains, the smaller half is forgotten.
+
+    This is lossy counting: a newcomer is credited with what it may have lost, so that a growing
+    domain can displace one that is merely early.
+    """
+
+    def __init__(self, most: int | None) -> None:
+        self.tracked: dict[str, _Domain] = {}
+        self.recipients = 0
+        self.forgotten = 0
+        self._most = most
+
+    def add(self, name: str, second: int, progress: Progress | None) -> None:
+        self.recipients += 1
+        if domain := self.tracked.get(name):
+            domain.add(second)
+        else:
+            if len(self.tracked) == self._most:
+                self._forget_half()
+            domain = self.tracked[name] = _Domain("I", second)
+            domain.credit, domain.attempts = self.forgotten, {}
+        if progress:
+            attempts = domain.attempts
+            domain.reason = progress.result.reply or progress.result.text
+            attempt = progress.time, domain.reason
+            attempts[attempt] = attempts.get(attempt, 0) + 1
+            if len(attempts) > _MOST_REASONS:
+                del attempts[min(attempts)]
+
+    def remove(self, name: str, second: int, progress: Progress | None) -> None:
+        self.recipients -= 1
+        domain = self.tracked.get(name)
+        if not (domain and domain.remove(second)):
+            self.forgotten -= 1
+        elif not domain.count:
+            del self.tracked[name]
+        elif progress:
+            attempt = progress.time, progress.result.reply or progress.result.text
+            if (left := domain.attempts.pop(attempt, 1) - 1) > 0:
+                domain.attempts[attempt] = left
+
+    def _forget_half(self) -> None:
+        half = len(self.tracked) // 2
+        worth = {
+            name: domain.count + min(domain.credit, self.forgotten) // half
+            for name, domain in self.tracked.items()
+        }
+        for name in sorted(worth, key=worth.__getitem__)[:half]:
+            self.forgotten += self.tracked.pop(name).count
+
+
+class Census:
+    def __init__(self, most_domains: int | None = _MOST_DOMAINS) -> None:
+        self._messages = self._bytes = self._held = 0
+        self._births = _Births()
+        # Apart, so that a newsletter which is not yet tried cannot crowd out the stuck domains.
+        self._waiting = _Domains(most_domains)
+        self._deferred = _Domains(most_domains)
+        self._by_minute: dict[int, int] = {}  # pending recipients by their minute of birth
+
+    def count_message(self, message: Message, sign: int) -> None:
+        """The message alone, without its recipients."""
+        self._messages += sign
+        self._bytes += sign * message.entry.size
+        self._held += sign * message.held
+        self._births.count(_birth(message), message.entry.id, sign)
+
+    def count_recipients(self, message: Message, indexes: Iterable[int], sign: int) -> None:
+        """Those that are finished count for nothing."""
+        recipients, second, pending = message.entry.envelope.recipients, _birth(message), 0
+        for index in indexes:
+            progress = message.progress[index]
+            if progress and progress.result.action != DELAYED:
+                continue
+            pending += sign
+            name = _domain_key(address.split(recipients[index].address)[1])
+            domains = self._deferred if progress else self._waiting
+            if sign > 0:
+                domains.add(name, second, progress)
+            else:
+                domains.remove(name, second, progress)
+        if pending and (left := self._by_minute.pop(second // 60, 0) + pending):
+            self._by_minute[second // 60] = left
+
+    def snapshot(self, now: float | None = None) -> dict[str, Any]:
+        """The fields are those of `status --json`; see docs/monitoring.md."""
+        now = time.time() if now is None else now
+        born, oldest_id = self._births.first() or (now, None)
+        stuck = heapq.nsmallest(
+            ROWS, self._deferred.tracked.items(), lambda row: (-row[1].count, row[1].smallest())
+        )
+        return {
+            "messages": self._messages,
+            "bytes": self._bytes,
+            "recipients_waiting": self._waiting.recipients,
+            "recipients_deferred": self._deferred.recipients,
+            "held": self._held,
+            "oldest_age_seconds": int(max(now - born, 0)),
+            "oldest_id": oldest_id,
+            "stuck": [
+                {
+                    "domain": name,
+                    "recipients": domain.count,
+                    "age": int(max(now - domain.smallest(), 0)),
+                    "reason": " ".join(max(domain.attempts, default=(0, domain.reason))[1].split()),
+                    "reason_is_stale": not domain.attempts,
+                }
+                for name, domain in stuck
+            ],
+            "ages": self._ages(now),
+            "recipients_untracked": self._waiting.forgotten + self._deferred.forgotten,
+        }
+
+    def _ages(self, now: float) -> dict[str, Any]:
+        """Pending recipients by domain and age, youngest first."""
+        edges = [int(now // 60) - minutes for minutes in reversed(AGE_MINUTES)]
+        total = [0] * (len(edges) + 1)
+        for minute, count in self._by_minute.items():
+            total[bisect_right(edges, minute)] += count
+        tables = self._waiting.tracked, self._deferred.tracked
+        sizes: Counter[str] = Counter()
+        for table in tables:
+            sizes.update({name: domain.count for name, domain in table.items()})
+        rows = []
+        for name, size in sizes.most_common(ROWS):
+            parts = [table[name] for table in tables if name in table]
+            older = [sum(part.count_below(edge * 60) for part in parts) for edge in edges]
+            counts = [high - low for low, high in pairwise([0, *older, size])]
+            rows.append({"domain": name, "recipients": counts[::-1]})
+        return {"minutes": list(AGE_MINUTES), "total": total[::-1], "domains": rows}
