@@ -7,9 +7,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from qsend.bounces import _mime
-from qsend.bounces._classify import STATUS, classify
 from qsend.errors import Refused
-from qsend.model import address, dsn_request
+from qsend.model import address, causes, dsn_request
 
 _GREETING = "Hi. This is the"
 _REPORT_TYPES = ("message/delivery-status", "message/global-delivery-status")
@@ -67,7 +66,10 @@ def read_bounce(message: bytes) -> list[Report]:
 
 
 def _report(recipient: str, original: str | None, action: str, status: str, text: str) -> Report:
-    return Report(recipient, original, action, status, text, classify(action, status, text))
+    category = "temporary" if action == "delayed" else "success"
+    if action == "failed":
+        category = causes.category(causes.of_report(status, text))
+    return Report(recipient, original, action, status, text, category)
 
 
 def _read_qsbmf(text: str) -> Iterator[Report]:
@@ -131,7 +133,7 @@ def _groups(text: str) -> Iterator[dict[str, str]]:
 
 
 def _status(text: str) -> str:
-    match = STATUS.search(text)
+    match = causes.STATUS.search(text)
     return ".".join(str(int(number)) for number in match.groups()) if match else ""
 
 

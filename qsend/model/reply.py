@@ -1,9 +1,10 @@
 """SMTP replies from other servers: reading them strictly, and their status codes."""
 
+import contextlib
 import re
 from typing import NamedTuple
 
-from qsend.model import wording
+from qsend.model import causes
 from qsend.model.text import decode, excerpt
 
 _LONGEST_REPLY = 32_768
@@ -13,7 +14,7 @@ _QMAIL_STATUS = re.compile(r"\(#([245])\.(\d{1,3})\.(\d{1,3})\)$", re.A)
 
 # The best fit (RFC 3463 section 3) for a reply that has no usable code of its own. A bare 550
 # has none: servers say it both for "no such user" and when they distrust the sender.
-_BY_CAUSE = {wording.POLICY: "7.1", wording.FULL: "2.2", wording.TOO_BIG: "3.4"}
+_BY_CLASS = {"policy": "7.1", "full": "2.2", "too-big": "3.4"}
 _BY_STAGE_AND_CODE = {
     ("RCPT", 450): "2.0",
     ("RCPT", 452): "2.2",
@@ -50,11 +51,11 @@ class Reply(NamedTuple):
     def status(self, stage: str) -> str:
         if own := self.own_status:
             return own
-        cause = wording.cause(self.text)
+        category = causes.category(causes.of_words(self.text))
         detail = (
             "1.1"
-            if (stage, cause) == ("RCPT", wording.BAD_ADDRESS)
-            else _BY_CAUSE.get(cause) or _BY_STAGE_AND_CODE.get((stage, self.code))
+            if (stage, category) == ("RCPT", "bad-address")
+            else _BY_CLASS.get(category) or _BY_STAGE_AND_CODE.get((stage, self.code))
         )
         return f"{self.code // 100}.{detail or _BY_CODE.get(self.code, '0.0')}"
 
@@ -85,3 +86,12 @@ class ReplyReader:
                 self._lines, self._size = [], 0
         if self._size + len(self._rest) > _LONGEST_REPLY:
             raise Junk("endless reply")
+
+    def finish(self) -> None:
+        """The connection has ended. A refusal that it cut short still counts; a success cannot."""
+        with contextlib.suppress(Junk):
+            if self._rest[:1] in (b"4", b"5"):
+                self.feed(b"\n")
+        if self._lines and (code := _CODES[self._lines[0][:3]]) >= 400:
+            self.replies.append(Reply(code, decode(b"\n".join(self._lines))))
+        self._lines, self._size, self._rest = [], 0, b""

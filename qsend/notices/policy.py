@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from qsend.model import wording
+from qsend.model import causes
 from qsend.model.envelope import DOUBLE_BOUNCE, Envelope, Recipient
 from qsend.model.result import DELAYED, FAILED, PASSED, Progress, Result
 from qsend.model.retry import Schedule
@@ -61,5 +61,5 @@ def _refused_for_size(result: Result) -> bool:
     return (
         result.status in ("5.3.4", "5.2.3")
         or (result.reply.startswith("552") and result.status != "5.2.2")
-        or wording.cause(result.reply) == wording.TOO_BIG
+        or causes.of_result(result) == causes.TOO_LARGE
     )
