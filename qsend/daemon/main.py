@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import json
 import os
 import resource
 import signal
@@ -10,6 +11,7 @@ import socket
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import uvloop
 
@@ -78,6 +80,8 @@ class _Daemon:
         os.chdir(home.path)
         if lock.attempt(home, lock.DAEMON) is None:
             raise SpoolError(f"another qsend is already running in {home.path}")
+        self._once, self._settings_read = once, time.time()
+        self._reload_refused: str | None = None
         settings = load_settings(home.path)
         self._service = service = Service(home, settings, log, lock.wait_for(home, lock.WRITER))
         self._listener = Listener(service.store, service.arrivals, service.tasks, log)
@@ -85,7 +89,7 @@ class _Daemon:
             await self._listener.configure(settings)
         self._socket_path = f"{home.run}/{CONTROL_SOCKET}"
         self._orders = await asyncio.start_unix_server(
-            lambda reader, writer: service.tasks.spawn(service.orders.serve(reader, writer)),
+            lambda reader, writer: service.tasks.spawn(self._serve_order(reader, writer)),
             sock=bind_unix(self._socket_path, 0o600),
         )
         service.pickup.watch()
@@ -101,7 +105,7 @@ class _Daemon:
             if number == signal.SIGALRM:
                 service.scheduler.flush()
             else:
-                await self._reload(once)
+                await self._reload()
             service.tasks.spawn(service.pickup.sweep())
         _tell_systemd("STOPPING=1")
         if watcher:
@@ -121,15 +125,42 @@ class _Daemon:
             await asyncio.sleep(0.005)
         self._signals.put_nowait(signal.SIGTERM)
 
-    async def _reload(self, once: bool) -> None:
+    async def _serve_order(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
+        """One line of JSON each way."""
+        try:
+            if request := await reader.readline():
+                writer.write(json.dumps(await self._answer(json.loads(request))).encode() + b"\n")
+        finally:
+            writer.close()
+
+    async def _answer(self, request: dict[str, Any]) -> dict[str, Any]:
+        if request["order"] == "status":
+            return {
+                "pid": os.getpid(),
+                "settings_read": self._settings_read,
+                "reload_refused": self._reload_refused,
+                "writer_stuck_seconds": self._service.writer.stuck_seconds(),
+            }
+        if request["order"] == "reload":
+            await self._reload()
+            self.log.flush()
+            return {"pid": os.getpid(), "problem": self._reload_refused}
+        return await self._service.orders.answer(request)
+
+    async def _reload(self) -> None:
         self.log.reopen()
+        began = time.time()
         try:
             settings = load_settings(self._home.path)
-            if not once:
+            if not self._once:
                 await self._listener.configure(settings)
         except Exception as error:
+            self._reload_refused = explain(error)
             self.log.alert(f"keeping the old settings: {explain(error)}")
         else:
+            self._settings_read, self._reload_refused = began, None
             self._service.configure(settings)
             self.log.daemon("reload", os.getpid())
 

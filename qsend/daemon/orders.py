@@ -1,7 +1,6 @@
 """The administrator's orders, carried out by whoever holds the spool."""
 
 import asyncio
-import json
 import os
 import time
 from typing import Any
@@ -28,14 +27,6 @@ class Orders:
         self._ledger = ledger
         self._pickup = pickup
         self._log = log
-
-    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        """One line of JSON each way."""
-        try:
-            if request := await reader.readline():
-                writer.write(json.dumps(await self.answer(json.loads(request))).encode() + b"\n")
-        finally:
-            writer.close()
 
     async def answer(self, request: dict[str, Any]) -> dict[str, Any]:
         order, ids, uid = request["order"], request.get("ids"), request.get("uid", 0)

@@ -21,9 +21,9 @@ class Service:
     def __init__(self, home: Home, settings: Settings, log: Log, writer_lock: int) -> None:
         self.store = store = Store(home)
         self.tasks = Tasks(log)
-        self._writer = Writer(store, log, writer_lock)
-        self.arrivals = Arrivals(store, self._writer, log)
-        self._ledger = Ledger(store, self._writer, self.arrivals, log, settings.notices)
+        self.writer = Writer(store, log, writer_lock)
+        self.arrivals = Arrivals(store, self.writer, log)
+        self._ledger = Ledger(store, self.writer, self.arrivals, log, settings.notices)
         self.pickup = Pickup(store, self.arrivals, self._ledger, self.tasks, log)
         self.scheduler = Scheduler(store, self.arrivals, self._ledger, self.tasks, log)
         self.orders = Orders(self.scheduler, self._ledger, self.pickup, log)
@@ -44,4 +44,4 @@ class Service:
     async def close(self) -> None:
         self.pickup.close()
         await self.tasks.finish(GRACE_SECONDS)
-        await self._writer.close()
+        await self.writer.close()

@@ -21,6 +21,8 @@ from qsend.spool.store import Store
 
 Arguments = TypeVarTuple("Arguments")
 
+STUCK_SECONDS = 10
+
 _LARGEST_BATCH = 100  # each change may hold a descriptor open
 _LONGEST_PAUSE = 5
 _READ_SIZE = 1 << 18
@@ -34,6 +36,7 @@ class Writer:
         self._futures: dict[int, asyncio.Future[None]] = {}
         self._requests: list[tuple[int, str, tuple[object, ...]]] = []
         self._last_key = 0
+        self._last_progress = 0.0
         self._unsent = bytearray()
         self._received = bytearray()
         self._link, theirs = socket.socketpair()
@@ -47,6 +50,8 @@ class Writer:
         """`change` is a method of the store."""
         if not self._requests:
             self._loop.call_soon(self._submit)
+            if not self._futures:
+                self._last_progress = self._loop.time()
         self._last_key += 1
         self._requests.append((self._last_key, change.__name__, arguments))
         future = self._futures[self._last_key] = self._loop.create_future()
@@ -65,6 +70,11 @@ class Writer:
                     self._log.alert(f"cannot update the spool, will keep trying: {explain(error)}")
                 pause = min(pause * 2 or 0.1, _LONGEST_PAUSE)
                 await asyncio.sleep(pause)
+
+    def stuck_seconds(self) -> int:
+        """How long the helper has had work and finished none, or 0 if that is not yet long."""
+        silence = int(self._loop.time() - self._last_progress) if self._futures else 0
+        return silence if silence >= STUCK_SECONDS else 0
 
     async def close(self) -> None:
         while self._futures:
@@ -104,6 +114,7 @@ class Writer:
             self._log.flush()
             os._exit(_HELPER_DIED)
         self._received += data
+        self._last_progress = self._loop.time()
         for key, error in _unframe(self._received):
             future = self._futures.pop(key)
             if not future.cancelled():

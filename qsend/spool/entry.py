@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from zlib import crc32
 
 from qsend.errors import Damaged
@@ -77,6 +77,8 @@ class Draft:
     def __init__(self, entry: Entry, temporary: str, final: str, mode: int = 0o600) -> None:
         self.entry = entry
         entry.path = final
+        # Is told of each large write beforehand, and may refuse it with an OSError.
+        self.check_room: Callable[[int], None] = lambda size: None
         self._temporary = temporary
         self._mode = mode
         self._descriptor: int | None = None
@@ -103,6 +105,8 @@ class Draft:
         entry = self.entry
         tail = _encode_envelope(entry)
         first_line = _FIRST_LINE % (entry.size, len(tail), entry.checksum, crc32(tail))
+        if len(tail) > CHUNK:
+            self.check_room(len(tail))
         if self._descriptor is None:
             entry.content = b"".join(self._buffer)
             return self._temporary, entry.path, first_line + entry.content + tail, self._mode
@@ -127,6 +131,7 @@ class Draft:
             durable.discard(self._temporary)
 
     def _spill(self) -> None:
+        self.check_room(self._buffered)
         if self._descriptor is None:
             self._descriptor = durable.open_new(self._temporary, self._mode)
             self._buffer.insert(0, b"\n" * _CONTENT_AT)

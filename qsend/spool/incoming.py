@@ -10,6 +10,7 @@ import stat
 import time
 
 from qsend.errors import Damaged, Refused
+from qsend.spool import space
 from qsend.spool.entry import Draft, Entry, read_entry
 from qsend.spool.home import Home
 
@@ -17,14 +18,19 @@ TEMPORARY_PREFIX = "tmp-"
 
 
 def new_draft(home: Home, minfree: int | None = None) -> Draft:
+    """Raises OSError, as do the draft's writes, while the disk is below `minfree`."""
     if not home.check_version():
         home.lay_out()
+    space.require(home, minfree)
     now = time.time()
     id = int(now * 1e6) | 1
     entry = Entry(id, now, os.getuid(), os.getpid(), f"{id}-{os.urandom(8).hex()}")
     temporary = f"{home.incoming}/{TEMPORARY_PREFIX}{os.urandom(8).hex()}"
     ours = os.stat(home.incoming).st_uid == os.geteuid()
-    return Draft(entry, temporary, f"{home.incoming}/{entry.origin}", 0o600 if ours else 0o640)
+    draft = Draft(entry, temporary, f"{home.incoming}/{entry.origin}", 0o600 if ours else 0o640)
+    # The daemon must copy another user's file, so that needs room twice.
+    draft.check_room = lambda size: space.require(home, minfree, size + (0 if ours else entry.size))
+    return draft
 
 
 def looks_like_name(text: str) -> bool:

@@ -6,11 +6,13 @@ Anyone with access may read. Only the holder of the spool's lock makes changes.
 import contextlib
 import itertools
 import os
+import re
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from qsend.errors import Damaged
+from qsend.model.result import FAILED, Progress, Result
 from qsend.spool import durable, incoming
 from qsend.spool.durable import Change
 from qsend.spool.entry import Draft, Entry, read_entry
@@ -18,6 +20,7 @@ from qsend.spool.home import Home
 from qsend.spool.journal import Message
 
 _SORTED_RUN = 20_000
+_TRIPLE_BOUNCE = Result(FAILED, "5.0.0", "A triple bounce: not even the postmaster could be told.")
 
 
 class Store:
@@ -61,13 +64,38 @@ class Store:
             if incoming.looks_like_name(origin):
                 submissions.add(origin)
 
+    def dead(self, damaged: Callable[[str, Exception], None] | None = None) -> Iterator[Message]:
+        """The triple bounces, oldest first. Each recipient shows as failed when it came here."""
+        for _, names in sorted(self.dead_names().items()):
+            path = f"{self.home.dead}/{names[-1]}"
+            try:
+                message = Message(read_entry(path))
+            except FileNotFoundError:
+                continue
+            except (Damaged, OSError) as error:
+                if damaged:
+                    damaged(path, error)
+                continue
+            failed = Progress(_TRIPLE_BOUNCE, float(names[-1].partition(".")[2]), 1, told=True)
+            message.update(dict.fromkeys(range(len(message.progress)), failed))
+            yield message
+
+    def dead_names(self) -> dict[int, list[str]]:
+        """The files in dead/ by id. A crash can leave a message there twice."""
+        names: dict[int, list[str]] = {}
+        for name in sorted(os.listdir(self.home.dead)):
+            if match := re.fullmatch(r"([0-9]+)\.[0-9]+(\.[0-9]+)?", name):
+                names.setdefault(int(match[1]), []).append(name)
+        return names
+
     def _places(self) -> Iterator[tuple[str, Callable[[], Message]]]:
         home, seen = self.home, set[int]()
 
         def unseen(directory: str) -> Iterator[tuple[str, Callable[[], Message]]]:
-            for id in sorted(set(self.ids(directory)) - seen):
-                seen.add(id)
-                yield f"{directory}/{id}", partial(self._load_from_either, id, directory)
+            for id in self.ids(directory):
+                if id not in seen:
+                    seen.add(id)
+                    yield f"{directory}/{id}", partial(self._load_from_either, id, directory)
 
         # Messages move only towards mess/, so a later look finds what an earlier one missed.
         yield from unseen(home.mess)
