@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     T = TypeVar("T")
 
 DEFAULT_HOME = "/var/qsend"
+NULL_SENDER_KEY = "<>"
 _FREE_TEXT = ("aliases", "smtproutes")  # a command or a password may begin a word with #
 
 
@@ -26,11 +27,13 @@ def find_home(option: str | None = None) -> str:
 class Control:
     """Reads a home's control files, collecting every problem rather than stopping at one.
 
-    A parser takes a line's text and raises ValueError with the complaint.
+    A parser takes a line's text and raises ValueError with the complaint. `proposed` holds
+    contents that are read in place of the files of those names, to try a change before making it.
     """
 
-    def __init__(self, home: str) -> None:
+    def __init__(self, home: str, proposed: Mapping[str, bytes] | None = None) -> None:
         self.directory = f"{home}/control"
+        self._proposed = proposed or {}
         self.errors: list[str] = []
         self.warnings: list[str] = []
         self.known: set[str] = set()
@@ -50,7 +53,13 @@ class Control:
         lines = self._lines(name)
         return default if lines is None else self._parse(name, lines, parse)
 
-    def table(self, name: str, parse: Callable[[str], T], by_address: bool = False) -> dict[str, T]:
+    def table(
+        self,
+        name: str,
+        parse: Callable[[str], T],
+        by_address: bool = False,
+        null_sender: bool = False,
+    ) -> dict[str, T]:
         """Lines of key:value, where a key is a domain, a .suffix, empty, or perhaps an address."""
 
         def parse_line(text: str) -> tuple[str, T]:
@@ -59,7 +68,10 @@ class Control:
                 raise ValueError("a colon is missing")
             if "@" in text[:colon] and not by_address:
                 raise ValueError("the key must be a domain, not an address")
-            return _table_key(text[:colon].strip()), parse(text[colon + 1 :].strip())
+            key = text[:colon].strip()
+            if not (null_sender and key == NULL_SENDER_KEY):
+                key = _table_key(key)
+            return key, parse(text[colon + 1 :].strip())
 
         return dict(self.entries(name, parse_line, []))
 
@@ -74,11 +86,13 @@ class Control:
                 self.errors.append(f"control/{name}:{number}: {error}")
         return values
 
-    def _lines(self, name: str) -> list[tuple[int, str]] | None:
+    def text(self, name: str) -> str | None:
+        """A whole file, with LF line ends, or None if it is missing or unreadable."""
         self.known.add(name)
         try:
-            with open(f"{self.directory}/{name}", "rb") as file:
-                data = file.read()
+            if (data := self._proposed.get(name)) is None:
+                with open(f"{self.directory}/{name}", "rb") as file:
+                    data = file.read()
         except FileNotFoundError:
             return None
         except OSError as error:
@@ -86,7 +100,11 @@ class Control:
             return None
         utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
         text = data.decode("utf-16", "replace") if utf16 else decode(data)
-        text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+        return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+
+    def _lines(self, name: str) -> list[tuple[int, str]] | None:
+        if (text := self.text(name)) is None:
+            return None
         lines: list[tuple[int, str]] = []
         for number, raw in enumerate(text.split("\n"), 1):
             line = _without_comment(raw.strip(), "# " if name in _FREE_TEXT else "#")
