@@ -1,24 +1,30 @@
-"""Running an administrator's shell command without blocking the loop or leaving it behind."""
+"""Child processes: an administrator's shell commands, and helpers of our own."""
 
 import asyncio
 import contextlib
 import os
+import pwd
 import signal
 import subprocess
+import sys
 from typing import Any
 
 _MOST_OUTPUT = 8192
+_USUAL_NOBODY = 65534
 
 
 async def run_shell(command: str, *, with_errors: bool, **options: Any) -> tuple[int, bytes]:
-    """The exit status and the start of the output. Cancelling kills the process group."""
+    """The exit status and the start of the output. Cancelling kills the process group.
+
+    The command never runs as root.
+    """
     options.setdefault("stdin", subprocess.DEVNULL)
     process = subprocess.Popen(
         ["/bin/sh", "-c", command],
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT if with_errors else subprocess.DEVNULL,
         start_new_session=True,
-        **options,
+        **options | _never_root(),
     )
     assert process.stdout
     loop, pipe, output = asyncio.get_running_loop(), process.stdout.fileno(), bytearray()
@@ -43,3 +49,23 @@ async def run_shell(command: str, *, with_errors: bool, **options: Any) -> tuple
     finally:
         loop.remove_reader(pipe)
         process.stdout.close()
+
+
+def _never_root() -> dict[str, Any]:
+    if os.geteuid() != 0:
+        return {}
+    try:
+        uid, gid = pwd.getpwnam("nobody")[2:4]
+    except KeyError:  # a bare container
+        uid = gid = _USUAL_NOBODY
+    return {"user": uid, "group": gid, "extra_groups": []}
+
+
+def helper_command(module: str, *arguments: object) -> list[str]:
+    """The command that calls a module's `main` with these arguments, as strings, in a new Python.
+
+    It finds its code where this process did, and never in its working directory.
+    """
+    path = [entry for entry in sys.path if os.path.isabs(entry)]
+    code = f"import sys; sys.path[:] = {path!a}; from {module} import main; main(*sys.argv[1:])"
+    return [sys.executable, "-I", "-c", code, *map(str, arguments)]

@@ -188,7 +188,7 @@ def test_what_programs_pass_to_sendmail(mta):
         ("inject --notify never,delay a@x.test", LETTER, 100, "NOTIFY"),
         ("inject", LETTER, 100, "no recipients"),
         ("inject", b"To: a@x.test\nCc: <b@x.test\n\n", 100, "Cc field"),
-        ("inject", b"To: a@x.test, <>\n\n", 100, "empty"),
+        ("inject", b"To: <>\n\n", 100, "no recipients"),
         ("inject", b"To: a\x01@x.test\n\n", 100, "control character"),
         ("inject", b"To: caf\xe9@x.test\n\n", 100, "UTF-8"),
         ("inject a@x.test", b"From: (open\n\n", 100, "From field"),

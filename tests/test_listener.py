@@ -45,6 +45,7 @@ def test_a_message_with_its_dsn_request(mta, port):
             "smtputf8",
             "enhancedstatuscodes",
             "dsn",
+            "requiretls",
         }
         client.mail(ALICE, ["ret=Hdrs", "ENVID=" + "e" * 100, "BODY=8BITMIME", "SMTPUTF8"])
         client.docmd(
@@ -117,12 +118,12 @@ def test_only_crlf_dot_crlf_ends_a_message(mta, port):
 @given(st.lists(st.sampled_from([b"", b".", b"..", b".x", b"x", b"\rx"]), max_size=6), CUTS)
 def test_data_survives_any_cutting(mta, body, places):
     session = ServerSession(load_submit_settings(mta.home.path), Store(mta.home).new_draft)
-    session.feed(BEGIN)
+    session.feed(BEGIN + b"Received: by x\r\n")
     wire = b"".join(b"." * line.startswith(b".") + line + b"\r\n" for line in body) + b".\r\n"
     for chunk in cut(wire, places):
         session.feed(chunk)
     session.finished.seal()
-    assert session.finished.entry.content.split(b"\n")[1:-1] == body
+    assert session.finished.entry.content.split(b"\n")[2:-1] == body
 
 
 def test_strangers_are_refused(mta, port):
@@ -145,7 +146,7 @@ def test_no_250_without_a_commit(mta):
     mta.start_faulty()
     mta.break_disk("queue/tmp")
     assert (
-        talk(port, BEGIN + b"small\r\n.\r\n" + BEGIN + b"x" * 99_000 + b"\r\n.\r\n").count(451) == 2
+        talk(port, BEGIN + b"small\r\n.\r\n" + BEGIN + b"x" * 99_000 + b"\r\n.\r\n").count(452) == 2
     )
     assert mta.is_empty() and not mta.files("queue/tmp")
 

@@ -18,6 +18,7 @@ usage: qsend-sendmail [OPTION ...] [--] [RECIPIENT ...] < message
   -N LIST     ask for DSNs: never, or any of success,failure,delay
   -R WHAT     what a failure report returns: full or hdrs
   -V ID       your own id, repeated in reports
+  --requiretls  deliver only over verified TLS, all the way (RFC 8689)
   -bp         list the queue (also when called as mailq)
   -bs         speak SMTP on standard input and output
   -q          retry everything now
@@ -45,7 +46,7 @@ def _run() -> int:
     if any(argument[:3] in ("-qR", "-qS", "-qI") for argument in arguments):
         raise UsageError("-q takes no selection; use qsend flush")
     options, operands = parse_options(
-        arguments + sys.argv[end:], "itqvmnxEGJU", "bfrFNRVoOABLehpX", ("home",)
+        arguments + sys.argv[end:], "itqvmnxEGJU", "bfrFNRVoOABLehpX", ("home",), ("requiretls",)
     )
     if answered_help(options, _USAGE):
         return 0
@@ -65,6 +66,8 @@ def _run() -> int:
             injection.request(_REQUESTS[name], value)
         elif name in ("b", "q"):
             mode = value or name
+        elif name == "requiretls":
+            injection.require_tls = True
         elif name == "home":
             injection.home = value
     if mode != "m":
@@ -75,9 +78,22 @@ def _run() -> int:
         box, host = address.split(address.bounce_address(injection.sender))
         injection.environment.setdefault("QMAILUSER", box)
         injection.environment.setdefault("QMAILHOST", host)
+    _default_to_account(injection.environment)
     injection.recipients = [each for operand in operands for each in _addresses(operand)]
     injection.run()
     return 0
+
+
+def _default_to_account(environment: dict[str, str]) -> None:
+    """Daemons and cron often leave USER unset or empty."""
+    if not environment.get("USER"):
+        import pwd
+
+        environment.pop("USER", None)
+        try:
+            environment["USER"] = environment.get("LOGNAME") or pwd.getpwuid(os.getuid()).pw_name
+        except KeyError:  # a uid without an account
+            environment["USER"] = "anonymous"
 
 
 def _other_mode(mode: str, home: str | None) -> int:

@@ -1,7 +1,10 @@
 """From a recipient's address to its destination: local or remote, by which route and policy."""
 
+import os
+
 from qsend.config import aliases
-from qsend.config.files import Control, host_name, lookup, mail_domain
+from qsend.config.completion import Completion, local_domains
+from qsend.config.files import Control, SubmitSettings, host_name, lookup
 from qsend.config.relays import Relays
 from qsend.model import address
 from qsend.model.destination import Destination
@@ -11,13 +14,20 @@ from qsend.model.text import excerpt
 class Router:
     def __init__(self, control: Control, me: str) -> None:
         self.envnoathost = control.value("envnoathost", host_name, me)
-        self.locals = set(control.entries("locals", mail_domain, [me.lower()]))
+        self.locals = local_domains(control, me)
+        # Stands for them all. One with a dot is preferred, since it may go out in a sender.
+        self.main_domain = min(self.locals, key=lambda name: ("." not in name, name), default="")
+        self.home = os.path.dirname(control.directory)
         self.virtualdomains = control.table("virtualdomains", _prefix, by_address=True)
         self.aliases = aliases.read(control)
         self.relays = Relays(control)
 
     def complete(self, recipient: str) -> str:
         return recipient if "@" in recipient else f"{recipient}@{self.envnoathost}"
+
+    def as_injected(self, mailbox: str, settings: SubmitSettings) -> str:
+        """The address that injection would queue, given this one."""
+        return Completion(settings, self.locals, os.environ).complete(mailbox)
 
     def local_address(self, recipient: str) -> str | None:
         """The address under which a recipient is delivered here, or None if it is remote."""
@@ -47,7 +57,7 @@ class Router:
         name, domain = address.split(self.complete(recipient))
         routed = address.split(self.local_address(recipient) or "")[0]
         # In a virtual domain that is PREFIX-owner-NAME, or owner-PREFIX-NAME in a local one.
-        for owner in (f"owner-{name}@{domain}", f"owner-{routed}@{min(self.locals, default='')}"):
+        for owner in (f"owner-{name}@{domain}", f"owner-{routed}@{self.main_domain}"):
             match = self.alias(owner)
             if own and match and match.key != own.key and "owner-" in match.key:
                 return owner.lower()

@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterator
 from itertools import chain
 
 from qsend import __version__
-from qsend.config.files import find_home, load_submit_settings
+from qsend.config.completion import local_domains
+from qsend.config.files import Control, find_home, load_submit_settings
 from qsend.errors import BadAddress, ConfigError, QsendError, Refused, UsageError, explain
 from qsend.intake.prepare import Prepared, Submitter
 from qsend.intake.source import read_message
 from qsend.intake.submission import submit
 from qsend.model import address, dsn_request
-from qsend.model.envelope import Envelope, Recipient
+from qsend.model.envelope import TLS_REQUIRED, Envelope, Recipient
 from qsend.model.lines import LineEnds
 from qsend.model.text import decode, encode, printable
 from qsend.spool.home import Home
@@ -33,6 +34,7 @@ class Injection:
         self.strict = False
         self.print_only = False
         self.notify = self.ret = self.envid = ""
+        self.require_tls = False
         self.environment = dict(os.environ)
 
     def request(self, parameter: str, value: str) -> None:
@@ -50,7 +52,8 @@ class Injection:
     def run(self) -> None:
         home = find_home(self.home)
         settings = load_submit_settings(home)
-        submitter = Submitter(settings, self.environment, time.time(), os.getpid())
+        locals = local_domains(Control(home), settings.me)  # trouble there must not stop mail
+        submitter = Submitter(settings, self.environment, time.time(), os.getpid(), locals)
         if not (self.recipients or self.use_header or self.print_only):
             raise UsageError("no recipients; name them, or have them read from the header")
         if sys.__stdin__ is None:  # exit_status has put /dev/null in its place
@@ -68,7 +71,8 @@ class Injection:
         if not unique:
             raise BadAddress("no recipients in the header")
         envelope = Envelope(sender, list(unique.values()), ret=self.ret, envid=self.envid)
-        submit(Home(home), settings.databytes, envelope, content)
+        envelope.tls_request = TLS_REQUIRED * self.require_tls
+        submit(Home(home), settings.databytes, envelope, content, settings.minfree)
 
     def _mailing_lists(self) -> set[str]:
         if not (path := self.environment.get("QMAILMFTFILE")):
@@ -90,7 +94,11 @@ def _print_message(sender: str, content: Iterator[bytes]) -> None:
 
 
 def parse_options(
-    arguments: list[str], flags: str, valued: str, long: tuple[str, ...]
+    arguments: list[str],
+    flags: str,
+    valued: str,
+    long: tuple[str, ...],
+    long_flags: tuple[str, ...] = (),
 ) -> tuple[list[tuple[str, str]], list[str]]:
     """Options and operands, in any order until --. getopt would cost a third of start-up."""
     options = []
@@ -106,7 +114,9 @@ def parse_options(
         name, equals, value = argument[2:].partition("=")
         if argument == "--":
             operands += rest
-        elif argument in ("--help", "--version"):
+        elif argument.startswith("--") and name in ("help", "version", *long_flags):
+            if equals:
+                raise UsageError(f"--{name} takes no value")
             options.append((name, ""))
         elif argument.startswith("--"):
             if name not in long:

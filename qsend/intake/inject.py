@@ -15,6 +15,7 @@ usage: qsend-inject [-aAhHnN] [-f SENDER] [OPTION ...] [RECIPIENT ...] < message
   --notify LIST  ask for DSNs: never, or any of success,failure,delay
   --ret WHAT     what a failure report returns: full or hdrs
   --envid ID     your own id, repeated in reports
+  --requiretls   deliver only over verified TLS, all the way (RFC 8689)
   --home DIR     instead of $QSEND_HOME or /var/qsend
 
 Exit status: 0 queued, 100 refused for good, 111 try again later."""
@@ -26,7 +27,9 @@ def main(arguments: list[str] | None = None) -> int:
 
 
 def _run(arguments: list[str]) -> int:
-    options, operands = parse_options(arguments, "aAhHnN", "f", ("home", "notify", "ret", "envid"))
+    options, operands = parse_options(
+        arguments, "aAhHnN", "f", ("home", "notify", "ret", "envid"), ("requiretls",)
+    )
     if answered_help(options, _USAGE):
         return 0
     injection = Injection()
@@ -39,6 +42,8 @@ def _run(arguments: list[str]) -> int:
             injection.print_only = name == "n"
         elif name == "f":
             injection.sender = _bare(value)
+        elif name == "requiretls":
+            injection.require_tls = True
         elif name == "home":
             injection.home = value
         else:

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
+from qsend.config.completion import Completion
 from qsend.config.files import SubmitSettings
 from qsend.errors import BadAddress
-from qsend.model import address, address_list, header
+from qsend.model import address, address_list, display_name, header
 from qsend.model.address_list import Mailbox
 from qsend.model.dates import mail_date, message_id
 from qsend.model.text import decode, encode, printable
@@ -19,21 +20,24 @@ _SENDERS = _RESENT_SENDERS | {b"sender", b"from", b"reply-to", b"return-receipt-
 _RESENT = _RESENT_SENDERS | _RESENT_RECIPIENTS | {b"resent-date", b"resent-message-id"}
 _REMOVED = {b"bcc", b"resent-bcc", b"return-path", b"content-length"}
 _FOLD_AT = 78
+_ENCODED_LINE = 76  # the longest that may hold an encoded word (RFC 2047 section 2)
 
 
 class Submitter:
     """Who is sending, according to the environment and the control files."""
 
     def __init__(
-        self, settings: SubmitSettings, environment: Mapping[str, str], now: float, pid: int
+        self,
+        settings: SubmitSettings,
+        environment: Mapping[str, str],
+        now: float,
+        pid: int,
+        locals: Collection[str] = (),
     ) -> None:
         def first(*names: str, default: str) -> str:
             return next((environment[name] for name in names if name in environment), default)
 
-        self._me = settings.me
-        self._default_host = first("QMAILDEFAULTHOST", default=settings.defaulthost)
-        self._default_domain = first("QMAILDEFAULTDOMAIN", default=settings.defaultdomain)
-        self._plus_domain = first("QMAILPLUSDOMAIN", default=settings.plusdomain)
+        self.complete = Completion(settings, locals, environment).complete
         self.letters = first("QMAILINJECT", default="")
         self._name = printable(first("QMAILNAME", "MAILNAME", "NAME", default=""))
         user = first("QMAILUSER", "MAILUSER", "USER", "LOGNAME", default="anonymous")
@@ -45,32 +49,23 @@ class Submitter:
         self.date = mail_date(now)
         # Containers reuse process ids, so the microsecond goes in too.
         unique = pid * 1_000_000 + int(now % 1 * 1e6)
-        id_host = printable(first("QMAILIDHOST", default=settings.idhost))
+        id_host = address.ascii_domain(printable(first("QMAILIDHOST", default=settings.idhost)))
         self.message_id = message_id(now, unique, id_host)
-
-    def complete(self, mailbox: str) -> str:
-        if not mailbox or mailbox.endswith("@[]"):
-            return mailbox
-        box, host = address.split(mailbox)
-        host = host.rstrip(".") or self._default_host
-        if host.endswith("+"):
-            host = f"{host[:-1]}.{self._plus_domain}"
-        elif "." not in host and not address.is_literal(host) and host.lower() != self._me.lower():
-            host = f"{host}.{self._default_domain}"
-        return f"{box}@{host.removesuffix('.')}"
 
     def sender(self, return_path: str | None) -> str:
         sender = self.complete(self._sender if return_path is None else return_path)
         return sender + address.VERP_SUFFIX if sender and "r" in self.letters else sender
 
     def author(self) -> str:
-        mailbox = address.quote(address.check(self.complete(self._author)))
+        mailbox = address.wire_form(address.check(self.complete(self._author)))
         if not self._name:
             return mailbox
-        name = self._name.replace("\\", "\\\\")
         if "c" in self.letters:
-            return "{} ({})".format(mailbox, name.replace("(", "\\(").replace(")", "\\)"))
-        return '"{}" <{}>'.format(name.replace('"', '\\"'), mailbox)
+            first, second = mailbox, display_name.comment(self._name)
+        else:
+            first, second = display_name.phrase(self._name), f"<{mailbox}>"
+        fits = self._name.isascii() or len(f"Resent-From: {first} {second}") <= _ENCODED_LINE
+        return f"{first} {second}" if fits else f"{first}\n {second}"
 
 
 class Prepared:
@@ -104,6 +99,7 @@ class Prepared:
                     if needed or (strict and name in _SENDERS):
                         raise
                 else:
+                    found = [each for each in found if each]  # <> only holds a place
                     self.recipients += found if needed else ()
                     self._shown += found if name in _SHOWN else ()
             if name not in _REMOVED:
@@ -135,7 +131,8 @@ class Prepared:
             added += f"{prefix}Cc: recipient list not shown: ;\n"
         to_a_list = any(shown.lower() in mailing_lists for shown in self._shown)
         if to_a_list and not self._resent and lacks("Mail-Followup-To"):
-            added += "Mail-Followup-To: " + ",\n  ".join(map(address.quote, self._shown)) + "\n"
+            followers = ",\n  ".join(map(address.wire_form, self._shown))
+            added += f"Mail-Followup-To: {followers}\n"
         return encode(added) + b"".join(self._fields) + b"\n"
 
     def _rewrite(self, field: bytes) -> tuple[bytes, list[str]]:

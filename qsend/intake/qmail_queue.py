@@ -51,8 +51,8 @@ def _run() -> int:
     if answered_help(options, _USAGE):
         return 0
     home = Home(find_home(dict(options).get("home")))
-    databytes = load_submit_settings(home.path).databytes
-    submission = Submission(incoming.new_draft(home), databytes)
+    settings = load_submit_settings(home.path)
+    submission = Submission(incoming.new_draft(home, settings.minfree), settings.databytes)
     try:
         for chunk in _chunks(0):
             submission.write(chunk)

@@ -2,9 +2,13 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 
+from qsend.config import network
+from qsend.config.files import is_host_name
 from qsend.errors import BadAddress, Refused
 from qsend.model import address, dsn_request
+from qsend.model.text import excerpt
 
 _PATH = re.compile(
     r"(?i:(FROM|TO)): *(<)?(?:@[^:<> ]+:)?"
@@ -33,7 +37,7 @@ def _body(value: str) -> str:
 
 def _no_value(value: str) -> str:
     if value:
-        raise Refused("SMTPUTF8 takes no value")
+        raise Refused("SMTPUTF8 and REQUIRETLS take no value")
     return value
 
 
@@ -42,6 +46,7 @@ _PARAMETERS: dict[str, Checks] = {
         "SIZE": _size,
         "BODY": _body,
         "SMTPUTF8": _no_value,
+        "REQUIRETLS": _no_value,
         "RET": dsn_request.check_ret,
         "ENVID": dsn_request.check_envid,
         "AUTH": str,
@@ -68,5 +73,28 @@ def parse_path(argument: str, keyword: str) -> tuple[str, dict[str, str]]:
         if name in parameters:  # RFC 3461 section 4.5
             raise Refused(f"{name} is given twice")
         parameters[name] = checks[name](value)
-    check = address.check if keyword == "FROM" else address.check_recipient
-    return check(mailbox), parameters
+    if keyword == "TO":
+        return _with_sound_domain(address.check_recipient(mailbox)), parameters
+    if address.check(mailbox) == address.DOUBLE_BOUNCE_SENDER:
+        return mailbox, parameters
+    plain = address.bounce_address(mailbox)
+    return _with_sound_domain(plain) + mailbox[len(plain) :], parameters
+
+
+def _with_sound_domain(mailbox: str) -> str:
+    """Without a final dot. Refused now, while the client can still tell its user."""
+    _, at, domain = mailbox.rpartition("@")
+    if not at:
+        return mailbox
+    if not _is_domain(domain.removesuffix(".")):
+        raise BadAddress(f"the domain {excerpt(domain)} is malformed")
+    return mailbox.removesuffix(".")
+
+
+@lru_cache(maxsize=256)
+def _is_domain(domain: str) -> bool:
+    """A name or an address literal (RFC 5321 sections 4.1.2 and 4.1.3)."""
+    if address.is_literal(domain):
+        return bool(network.as_ip(domain))
+    name = address.ascii_domain(domain)
+    return is_host_name(name) and ".-" not in f".{name}" and "-." not in f"{name}."

@@ -4,16 +4,18 @@ The caller feeds it bytes and sends what it returns. When `finished` is set, the
 that draft and then calls `committed`; until then no further command is read.
 """
 
+import errno
 import re
 from collections.abc import Callable
 
+from qsend.config.completion import Completion
 from qsend.config.files import SubmitSettings
 from qsend.errors import BadAddress, QsendError, Refused, TooBig, explain
 from qsend.intake.smtp_command import UnknownParameter, parse_path
 from qsend.intake.submission import Submission
-from qsend.model import address, header, limits
+from qsend.model import address, limits
 from qsend.model.dates import mail_date
-from qsend.model.envelope import Envelope, Recipient
+from qsend.model.envelope import TLS_REQUIRED, Envelope, Recipient
 from qsend.model.text import decode
 from qsend.spool.entry import Draft
 
@@ -27,23 +29,33 @@ _EXTENSIONS = ("PIPELINING", "8BITMIME", "SMTPUTF8", "ENHANCEDSTATUSCODES", "DSN
 _OK = "250 2.0.0 ok"
 
 
+def needs_no_tls(ip: str) -> bool:
+    """REQUIRETLS needs a secure hop (RFC 8689 section 2), which here means one within this host."""
+    return not ip or ip == "::1" or ip.startswith("127.")
+
+
 class ServerSession:
     def __init__(
-        self, settings: SubmitSettings, new_draft: Callable[[], Draft], ip: str = ""
+        self,
+        settings: SubmitSettings,
+        new_draft: Callable[[], Draft],
+        ip: str = "",
+        envnoathost: str = "",
     ) -> None:
         """`ip` is the client's address; a local client has none and is known by its uid."""
         self.finished: Draft | None = None
         self.header = b""  # of the finished draft
         self.closed = False
+        self.offers_requiretls = needs_no_tls(ip)
         self._settings = settings
         self._new_draft = new_draft
         self._literal = ip and (f"[IPv6:{ip}]" if ":" in ip else f"[{ip}]")
+        self._envnoathost = envnoathost or settings.me
         self._buffer = b""
         self._skipping = False  # the rest of an overlong line
         self._errors = 0
         self._helo = ""
         self._protocol = "SMTP"
-        self._utf8 = False
         self._named: set[tuple[str, str, str]] = set()
         self._envelope: Envelope | None = None
         self._submission: Submission | None = None
@@ -130,6 +142,7 @@ class ServerSession:
         if verb == "HELO":
             return f"250 {self._settings.me}"
         offers = "".join(f"250-{line}\r\n" for line in (self._settings.me, *_EXTENSIONS))
+        offers += "250-REQUIRETLS\r\n" * self.offers_requiretls
         return f"{offers}250 SIZE {self._settings.databytes}"
 
     def _mail(self, argument: str) -> str:
@@ -140,7 +153,10 @@ class ServerSession:
         sender, parameters = parse_path(argument, "FROM")
         if int(parameters.get("SIZE", 0)) > self._settings.databytes > 0:
             return f"552 5.3.4 the limit is {self._settings.databytes} bytes"
-        self._utf8 = "SMTPUTF8" in parameters
+        if "REQUIRETLS" in parameters and not self.offers_requiretls:
+            return "555 5.5.4 REQUIRETLS is not offered over a network without TLS"
+        if "@" not in sender:
+            sender = address.check(Completion(self._settings, (), {}).complete(sender))
         self._named = set()
         self._envelope = Envelope(
             sender,
@@ -148,6 +164,8 @@ class ServerSession:
             ret=parameters.get("RET", ""),
             envid=parameters.get("ENVID", ""),
             client=self._literal and f"{self._helo} ({self._literal})",
+            tls_request=TLS_REQUIRED * ("REQUIRETLS" in parameters),
+            smtputf8="SMTPUTF8" in parameters,
         )
         return "250 2.1.0 ok"
 
@@ -155,6 +173,8 @@ class ServerSession:
         if not self._envelope:
             return "503 5.5.1 MAIL comes first"
         recipient, parameters = parse_path(argument, "TO")
+        if "@" not in recipient:
+            recipient = address.check(f"{recipient}@{self._envnoathost}")
         if len(self._envelope.recipients) >= limits.RECIPIENTS:
             return f"452 4.5.3 the limit is {limits.RECIPIENTS} recipients"
         request = parameters.get("NOTIFY", ""), parameters.get("ORCPT", "")
@@ -170,12 +190,13 @@ class ServerSession:
             draft = self._new_draft()
         except (OSError, QsendError) as error:
             return _refusal(error)
+        settings = self._settings
+        protocol = "UTF8SMTP" if self._envelope.smtputf8 else self._protocol
         received = self._envelope.client and (
-            f"Received: from {self._envelope.client}\n"
-            f"\tby {self._settings.me} (qsend) with {'UTF8SMTP' if self._utf8 else self._protocol}"
+            f"Received: from {self._envelope.client}\n\tby {settings.me} (qsend) with {protocol}"
             f" id {draft.entry.id};\n\t{mail_date(draft.entry.born)}\n"
         )
-        self._submission = Submission(draft, self._settings.databytes, received.encode())
+        self._submission = Submission(draft, settings.databytes, received.encode(), settings.idhost)
         self._in_data, self._data_started, self._refusal = True, False, ""
         self._buffer = b"\r\n" + self._buffer  # so that the first line is like any other
         return "354 go ahead"
@@ -208,9 +229,9 @@ class ServerSession:
     def _finish(self) -> None:
         if self._submission and self._envelope:
             draft = self._submission.finish(self._envelope)
-            self.header = self._submission.header
-            hops = header.values(self.header, b"(?:received|delivered-to)")
-            if len(hops) >= limits.HOPS:  # RFC 5321 section 6.3
+            self.header, names = self._submission.header, self._submission.field_names
+            hops = names.count(b"received") + names.count(b"delivered-to")
+            if hops >= limits.HOPS:  # RFC 5321 section 6.3
                 raise Refused("too many hops; this message is looping")
             self.finished, self._submission = draft, None
 
@@ -218,5 +239,7 @@ class ServerSession:
 def _refusal(error: Exception) -> str:
     if isinstance(error, Refused):
         return f"552 5.3.4 {error}" if isinstance(error, TooBig) else f"554 5.4.6 {error}"
-    cause = error.strerror if isinstance(error, OSError) else explain(error)
-    return f"451 4.3.0 cannot queue the message: {cause}"
+    if not isinstance(error, OSError):
+        return f"451 4.3.0 cannot queue the message: {explain(error)}"
+    code = "452 4.3.1" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "451 4.3.0"
+    return f"{code} cannot queue the message: {error.strerror or error}"

@@ -5,8 +5,8 @@ import select
 import socket
 
 from qsend.config import network
-from qsend.config.files import Control, SubmitSettings, find_home
-from qsend.intake.smtp_server import NOT_A_CLIENT, ServerSession
+from qsend.config.files import Control, SubmitSettings, find_home, host_name
+from qsend.intake.smtp_server import NOT_A_CLIENT, ServerSession, needs_no_tls
 from qsend.intake.submission import commit_incoming
 from qsend.spool import incoming
 from qsend.spool.durable import write_all
@@ -22,11 +22,15 @@ def serve_stdio(home_option: str | None) -> None:
     settings = SubmitSettings(control)
     ip = _network_peer()
     allowed = not ip or network.may_relay(ip, network.relay_clients(control))
+    envnoathost = control.value("envnoathost", host_name, settings.me)
     control.verify()
     if not allowed:
         write_all(1, NOT_A_CLIENT)
         return
-    session = ServerSession(settings, lambda: incoming.new_draft(home))
+    session = ServerSession(
+        settings, lambda: incoming.new_draft(home, settings.minfree), envnoathost=envnoathost
+    )
+    session.offers_requiretls = needs_no_tls(ip)
     try:
         write_all(1, session.greeting())
         while not session.closed and select.select([0], [], [], _IDLE_SECONDS)[0]:

@@ -58,5 +58,12 @@ def onward(
         action, notify = EXPANDED, dsn_request.without_success(notify)
     recipients = [Recipient(member.address, notify, orcpt, member.target) for member in targets]
     return action, Envelope(
-        sender, recipients, ret=ret, envid=envid, kind=envelope.kind, full_copy=envelope.full_copy
+        sender,
+        recipients,
+        ret=ret,
+        envid=envid,
+        kind=envelope.kind,
+        full_copy=envelope.full_copy,
+        tls_request=envelope.tls_request,
+        smtputf8=envelope.smtputf8,
     )

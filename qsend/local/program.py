@@ -1,10 +1,8 @@
-"""Delivery to a program, with qmail-local's exit codes."""
+"""Delivery to a program, with the exit codes of qmail-local and sendmail."""
 
 import asyncio
 import os
-import pwd
 import tempfile
-from typing import Any
 
 from qsend.model.result import DELAYED, DELIVERED, FAILED, Result
 from qsend.model.text import decode
@@ -13,7 +11,10 @@ from qsend.spool.entry import Entry
 from qsend.spool.home import Home
 
 _SUCCESS = (0, 99)
-_PERMANENT = (100, 64, 65, 70, 76, 77, 78, 112)
+_PERMANENT = dict.fromkeys((100, 64, 65, 70, 76, 77, 78, 112), "5.3.0") | {
+    os.EX_NOUSER: "5.1.1",
+    os.EX_NOHOST: "5.1.2",
+}
 
 
 async def deliver(
@@ -25,7 +26,7 @@ async def deliver(
     with tempfile.TemporaryFile(dir=home.tmp) as message:
         await asyncio.to_thread(message.writelines, entry.chunks())
         message.seek(0)
-        options = {"stdin": message, "env": environment, "cwd": home.path, **_never_root()}
+        options = {"stdin": message, "env": environment, "cwd": home.path}
         try:
             async with asyncio.timeout(seconds):
                 code, output = await run_shell(command, with_errors=True, **options)
@@ -36,12 +37,5 @@ async def deliver(
         return Result(DELIVERED, "2.0.0", "Delivered to a program.", said)
     text = f"The program for this address ended with status {code}."
     if code in _PERMANENT:
-        return Result(FAILED, "5.3.0", text, said)
+        return Result(FAILED, _PERMANENT[code], text, said)
     return Result(DELAYED, "4.3.0", text, said)
-
-
-def _never_root() -> dict[str, Any]:
-    if os.geteuid() != 0:
-        return {}
-    nobody = pwd.getpwnam("nobody")
-    return {"user": nobody.pw_uid, "group": nobody.pw_gid, "extra_groups": []}

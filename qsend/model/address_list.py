@@ -15,6 +15,7 @@ _TOKEN = re.compile(
     r'[ \t\n]*+("(?:[^"\\]|\\.)*+"|\[[^][\\]*+\]|[^][ \t\n"()<>@,;:.]++|.|\Z)', re.S
 )
 _WORD = "word"
+_PLACEHOLDER = r"(?i)\W*(undisclosed|unlisted)\W*recipients?\W*"
 _MOST_WORDS = 5 * limits.RECIPIENTS
 
 _Token = tuple[str, str, int, int]  # kind (_WORD or the special itself), text, start, end
@@ -34,7 +35,7 @@ class Mailbox:
 
 
 def parse(text: str, of_recipients: bool = True) -> list[Mailbox]:
-    """Every mailbox in the list, with groups flattened. `<>` gives an empty address."""
+    """Every mailbox in the list, with groups flattened. `<>` and its like give an empty one."""
     found: list[Mailbox] = []
     words: list[_Token] = []
     previous_end: int | None = None
@@ -55,11 +56,11 @@ def parse(text: str, of_recipients: bool = True) -> list[Mailbox]:
                 add(_mailbox(run), run[-1][3])
             add(mailbox, text.index(">", mailbox.end) + 1)
         elif kind in ",;":
-            for run in _runs(words):
+            for run in () if _is_placeholder(words) else _runs(words):
                 add(_mailbox(run), run[-1][3])
             previous_end = None
         elif kind == ":":
-            if _has_at(words):
+            if _has_address(words):
                 raise BadAddress("a colon follows an address")
         elif kind == ">":
             raise BadAddress("a > has no <")
@@ -104,6 +105,24 @@ def _has_at(tokens: list[_Token]) -> bool:
     return any(token[0] == "@" for token in tokens)
 
 
+def _has_address(tokens: list[_Token]) -> bool:
+    """Whether an @ touches what is on both sides. The one in "Events @ The Hall" does not."""
+    return any(
+        at[0] == "@" and before[3] == at[2] and at[3] == after[2]
+        for before, at, after in zip(tokens, tokens[1:], tokens[2:], strict=False)
+    )
+
+
+def _is_placeholder(tokens: list[_Token]) -> bool:
+    """What programs write for "nobody is shown": an empty group, or its usual name alone."""
+    if not tokens or _has_at(tokens):
+        return False
+    text = "".join(token[1] for token in tokens)
+    return text.endswith(":;") or (
+        "recipient" in text.lower() and bool(re.fullmatch(_PLACEHOLDER, text))
+    )
+
+
 def _runs(tokens: list[_Token]) -> list[list[_Token]]:
     """Split where one address must end and the next begin."""
     runs: list[list[_Token]] = []
@@ -124,13 +143,18 @@ def _runs(tokens: list[_Token]) -> list[list[_Token]]:
 def _addresses_in_name(words: list[_Token], following: Mailbox) -> list[list[_Token]]:
     """Addresses that lack their comma, and would otherwise pass for part of a display name."""
     runs = _runs(words)
-    if runs and _has_at(runs[-1]):
-        name = _mailbox(runs.pop()).address
-        if name.lower() != following.address.lower():
-            raise BadAddress(f"put a comma after {excerpt(name)}, or quote it if it is a name")
-    while runs and not _has_at(runs[-1]):
+    if runs and _has_address(runs[-1]) and not _repeats(runs[-1], following):
+        name = _mailbox(runs[-1]).address
+        raise BadAddress(f"put a comma after {excerpt(name)}, or quote it if it is a name")
+    while runs and (not _has_address(runs[-1]) or _repeats(runs[-1], following)):
         runs.pop()
     return runs
+
+
+def _repeats(run: list[_Token], mailbox: Mailbox) -> bool:
+    """Whether the words are the address again, perhaps in single quotes as Outlook has it."""
+    name = "".join(unquote(token[1]) for token in run)
+    return name.lower().strip("'`\u2018\u2019\u201c\u201d.") == mailbox.address.lower().strip("'.")
 
 
 def _mailbox(run: list[_Token]) -> Mailbox:
@@ -155,7 +179,7 @@ def _angle_address(tokens: Iterator[_Token], start: int) -> Mailbox:
             inside.append(token)
     else:
         raise BadAddress("a < has no >")
-    if not inside:
+    if not inside or _is_placeholder(inside):
         return Mailbox("", start, token[2], routed)
     if len(_runs(inside)) > 1 or any(kind in ("<", ",", ";", ":") for kind, *_ in inside):
         raise BadAddress("the text between < and > is not one address")

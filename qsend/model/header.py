@@ -9,6 +9,7 @@ from qsend.model import limits
 _NAME = rb"[!-9;-~]++[ \t]*+:"
 FIELD_START = re.compile(_NAME)
 _FIELDS = re.compile(rb"(?:%s.*+\n(?:[ \t].*+\n)*+)*+" % _NAME)
+_LINE_START = re.compile(rb"\n([!-9;-~]++)")
 
 
 def leading(content: bytes) -> bytes:
@@ -40,6 +41,11 @@ def fields(header: bytes) -> list[bytes]:
 
 def name(field: bytes) -> bytes:
     return field[: field.index(b":")].rstrip().lower()
+
+
+def names(header: bytes) -> list[bytes]:
+    """The name of every field, in lower case."""
+    return _LINE_START.findall(b"\n" + header.lower())
 
 
 def values(header: bytes, wanted: bytes) -> list[bytes]:
