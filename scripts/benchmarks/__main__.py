@@ -2,15 +2,26 @@ import argparse
 import os
 import platform
 import sys
+from collections.abc import Callable
 
-from benchmarks import alone, versus
-from harness import postfix
+from benchmarks import alone, internet, versus
+from harness import namespace, postfix
 from qsend.demo.servers import DnsStub
 
-BENCHMARKS = {
+options: argparse.Namespace
+dns: DnsStub
+# These need root: for Postfix, or for the simulated internet's ports.
+AS_ROOT: dict[str, Callable[[], None]] = {
+    "internet": lambda: internet.internet(
+        options.scene or list(internet.SCENES),
+        [options.only] if options.only else list(internet.CONTENDERS),
+        options.rounds or 1,
+    ),
+    "versus": lambda: versus.versus(dns, options.rounds or versus.ROUNDS),
+}
+AS_ANYONE: dict[str, Callable[[DnsStub], None]] = {
     run.__name__: run
     for run in (
-        versus.versus,
         alone.costs,
         alone.injection,
         alone.latency,
@@ -21,17 +32,30 @@ BENCHMARKS = {
         alone.variants,
     )
 }
+NAMES = [*AS_ROOT, *AS_ANYONE]
 
 parser = argparse.ArgumentParser("scripts/bench", description="Spools go under $TMPDIR.")
-parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
-names = parser.parse_args().names or list(BENCHMARKS)
-if unknown := set(names).difference(BENCHMARKS):
+parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
+parser.add_argument("--scene", action="append", choices=internet.SCENES, help="of internet")
+parser.add_argument("--only", choices=internet.CONTENDERS, help="one contender of internet")
+parser.add_argument("--rounds", type=int, help=f"of internet (1) and versus ({versus.ROUNDS})")
+options = parser.parse_args()
+names = options.names or NAMES
+if unknown := set(names).difference(NAMES):
     parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+if options.rounds is not None and options.rounds < 1:
+    parser.error("--rounds must be at least 1")
 if not (postfix.SBIN / "smtp-sink").exists():
     sys.exit("scripts/bench needs smtp-source and smtp-sink, from the postfix package")
-if "versus" in names and postfix.obstacle():
-    sys.exit(f"cannot run versus: {postfix.obstacle()}")
+if privileged := [name for name in names if name in AS_ROOT]:
+    try:
+        namespace.enter()
+    except OSError as error:
+        sys.exit(f"{', '.join(privileged)}: cannot make a network namespace, as root can: {error}")
 print(f"{os.cpu_count()} cores, Python {platform.python_version()}, Linux {platform.release()}")
 dns = DnsStub(ttl=300)
 for name in names:
-    BENCHMARKS[name](dns)
+    if name in AS_ROOT:
+        AS_ROOT[name]()
+    else:
+        AS_ANYONE[name](dns)

@@ -6,6 +6,7 @@ import functools
 import os
 import re
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -97,12 +98,10 @@ def python_sink(*options: object) -> contextlib.AbstractContextManager[Sink]:
 
 
 @contextlib.contextmanager
-def qsend(dns: DnsStub, **settings: object) -> Iterator[Instance]:
-    # 20 connections to one destination: two more slots, since a tenth is kept for others.
-    connections = {"concurrencyremote": 22, "concurrencydestination": 20}
-    with Instance(
-        Path(tempfile.mkdtemp(dir=scratch())), dns.port, **connections | settings
-    ) as instance:
+def qsend(dns: DnsStub | int, **settings: object) -> Iterator[Instance]:
+    """`dns` is a stub, or the port of another name server on loopback."""
+    port = dns if isinstance(dns, int) else dns.port
+    with Instance(Path(tempfile.mkdtemp(dir=scratch())), port, **settings) as instance:
         yield instance
 
 
@@ -148,6 +147,12 @@ def peak_megabytes(instance: Instance) -> str:
     statuses = ((process / "status").read_text() for process in processes(instance))
     kibibytes = sum(int(status.partition("VmHWM:")[2].split()[0]) for status in statuses)
     return f"{kibibytes * 1024 / 1e6:.0f} MB"
+
+
+def spread(rates: list[float]) -> str:
+    """The median, and the range if there are several."""
+    median = f"{statistics.median(rates):.0f}/s"
+    return f"{median} ({min(rates):.0f}-{max(rates):.0f})" if len(rates) > 1 else median
 
 
 def report(what: str, figure: str) -> None:

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from benchmarks import tools
-from benchmarks.tools import Sink
+from benchmarks.tools import Sink, spread
 from harness.postfix import Postfix
 from harness.waiting import wait_for
 from qsend.demo.servers import DnsStub
 
 MESSAGES = 10_000
-ROUNDS = 5
+ROUNDS = 7
 
 
 class Contender(NamedTuple):
@@ -37,7 +37,7 @@ def _qsend(dns: DnsStub, onward: Sink, back: Sink) -> Iterator[Contender]:
 
         def resume() -> None:
             instance.stop()
-            instance.set(concurrencyremote=22)
+            instance.set(concurrencyremote="")  # the default
             instance.start(wait=False)
 
         port = instance.listen()
@@ -85,14 +85,14 @@ def _round(start: Starter, dns: DnsStub, refuse: bool) -> tuple[float, float]:
     return intake, rate
 
 
-def versus(dns: DnsStub) -> None:
+def versus(dns: DnsStub, rounds: int) -> None:
     jobs = (
         "Delivery from a full queue",
         "Refused, bounced and delivered",
         "Durable intake over SMTP",
     )
     rates: dict[tuple[str, Starter], list[float]] = {}
-    for _ in range(ROUNDS):
+    for _ in range(rounds):
         for refuse in (False, True):
             for start in (_postfix, _qsend):
                 intake, rate = _round(start, dns, refuse)
@@ -101,8 +101,4 @@ def versus(dns: DnsStub) -> None:
     for job in jobs:
         theirs, ours = rates[job, _postfix], rates[job, _qsend]
         ratio = statistics.median(ours) / statistics.median(theirs)
-        tools.report(job, f"qsend {_spread(ours)}, Postfix {_spread(theirs)}: {ratio:.2f}x")
-
-
-def _spread(rates: list[float]) -> str:
-    return f"{statistics.median(rates):.0f}/s ({min(rates):.0f}-{max(rates):.0f})"
+        tools.report(job, f"qsend {spread(ours)}, Postfix {spread(theirs)}: {ratio:.2f}x")

@@ -34,7 +34,7 @@ defer     unix       - - n - 0  bounce
 trace     unix       - - n - 0  bounce
 flush     unix       n - n - 0  flush
 proxymap  unix       - - n - -  proxymap
-smtp      unix       - - n - 20 smtp
+smtp      unix       - - n - -  smtp
 error     unix       - - n - -  error
 retry     unix       - - n - -  error
 virtual   unix       - n n - -  virtual
@@ -58,6 +58,7 @@ class Postfix:
         self.path = path
         self.path.chmod(0o755)
         self.port = free_port()
+        self.started = 0.0  # by time.monotonic
         self._master: subprocess.Popen[bytes] | None = None
         for name in ("etc", "queue"):
             (self.path / name).mkdir()
@@ -89,6 +90,7 @@ class Postfix:
             os.mkfifo(trigger)  # or every message would log a warning
             shutil.chown(trigger, "postfix")
         daemons = subprocess.check_output([SBIN / "postconf", "-c", etc, "-h", "daemon_directory"])
+        self.started = time.monotonic()
         self._master = subprocess.Popen([f"{daemons.decode().strip()}/master", "-c", etc])
         wait_for(lambda: is_listening(self.port))
 
@@ -98,9 +100,12 @@ class Postfix:
             self._master.wait()
             self._master = None
 
-    def is_empty(self) -> bool:
+    def queued(self) -> int:
         places = (self.path / "queue" / name for name in ("incoming", "active", "deferred"))
-        return not any(file.is_file() for place in places for file in place.rglob("*"))
+        return sum(file.is_file() for place in places for file in place.rglob("*"))
+
+    def is_empty(self) -> bool:
+        return not self.queued()
 
     def log(self) -> str:
         return (self.path / "log").read_text()
