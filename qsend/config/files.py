@@ -43,14 +43,14 @@ class Control:
             raise ConfigError("; ".join(self.errors))
 
     def value(self, name: str, parse: Callable[[str], T], default: T) -> T:
-        lines = self._lines(name) or []
+        lines = self.lines(name) or []
         if len(lines) > 1:
             self.warnings.append(f"control/{name}:{lines[1][0]}: only the first value counts")
         values = self._parse(name, lines[:1], parse)
         return values[0] if values else default
 
     def entries(self, name: str, parse: Callable[[str], T], default: list[T]) -> list[T]:
-        lines = self._lines(name)
+        lines = self.lines(name)
         return default if lines is None else self._parse(name, lines, parse)
 
     def table(
@@ -102,14 +102,15 @@ class Control:
         text = data.decode("utf-16", "replace") if utf16 else decode(data)
         return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
-    def _lines(self, name: str) -> list[tuple[int, str]] | None:
+    def lines(self, name: str) -> list[tuple[int, str]] | None:
+        """Numbered, without comments or outer blanks; an indented alias line keeps one blank."""
         if (text := self.text(name)) is None:
             return None
         lines: list[tuple[int, str]] = []
         for number, raw in enumerate(text.split("\n"), 1):
             line = _without_comment(raw.strip(), "# " if name in _FREE_TEXT else "#")
             if line:
-                lines.append((number, line))
+                lines.append((number, " " * (name == "aliases" and raw[:1].isspace()) + line))
         return lines
 
 
