@@ -2,13 +2,20 @@
 
 import contextlib
 import json
+import os
 import socket
 from typing import Any
 
 from qsend.errors import QsendError
+from qsend.spool import lock
 from qsend.spool.home import CONTROL_SOCKET, Home
 
 _GLANCE_SECONDS = 0.5
+_LONGEST_SOCKET_PATH = 100  # bytes
+
+
+class NoAnswer(QsendError):
+    """The daemon is there, but too busy or stuck to answer."""
 
 
 def ask(home: Home, request: dict[str, Any], seconds: float) -> dict[str, Any] | None:
@@ -16,18 +23,28 @@ def ask(home: Home, request: dict[str, Any], seconds: float) -> dict[str, Any] |
     with socket.socket(socket.AF_UNIX) as link:
         link.settimeout(seconds)
         try:
-            with contextlib.chdir(home.run):  # a socket's path may have only about 100 bytes
-                link.connect(CONTROL_SOCKET)
+            _connect(link, home)
             link.sendall(json.dumps(request).encode() + b"\n")
             with link.makefile("rb") as replies:
                 answer: dict[str, Any] = json.loads(replies.readline())
         except (FileNotFoundError, ConnectionRefusedError):
             return None
         except TimeoutError:
-            raise QsendError(f"the daemon did not answer within {seconds} seconds") from None
+            raise NoAnswer(f"the daemon did not answer within {seconds} seconds") from None
+        except BlockingIOError:
+            raise NoAnswer("the daemon has too many unanswered requests") from None
         except (ConnectionError, ValueError):
             raise QsendError("the daemon stopped before it answered") from None
     return answer
+
+
+def _connect(link: socket.socket, home: Home) -> None:
+    path = f"{home.run}/{CONTROL_SOCKET}"
+    if len(os.fsencode(path)) <= _LONGEST_SOCKET_PATH:
+        link.connect(path)
+    else:
+        with contextlib.chdir(home.run):
+            link.connect(CONTROL_SOCKET)
 
 
 def in_flight(home: Home) -> dict[int, list[dict[str, Any]]]:
@@ -40,3 +57,17 @@ def in_flight(home: Home) -> dict[int, list[dict[str, Any]]]:
     for row in answer.get("in_flight", ()):
         by_id.setdefault(row["id"], []).append(row)
     return by_id
+
+
+def pid_from_lock(home: Home) -> int | None:
+    """The pid of a daemon, even a silent one, where Linux tells who holds its lock.
+
+    Trying the lock would be simpler, but could make a daemon that is just starting give up.
+    """
+    with contextlib.suppress(OSError), open("/proc/locks") as locks:
+        file = os.stat(f"{home.queue}/{lock.DAEMON}")
+        place = f"{os.major(file.st_dev):02x}:{os.minor(file.st_dev):02x}:{file.st_ino}"
+        for *_, pid, locked, _, _ in map(str.split, locks):
+            if locked == place and os.path.exists(f"/proc/{pid}"):
+                return int(pid)
+    return None

@@ -1,21 +1,25 @@
-"""qsend list, qsend show and mailq."""
+"""qsend list, and the descriptions of a message that show and trace share with it."""
 
+import sys
 import time
 from typing import Any
 
+from qsend.cli import daemon_link
 from qsend.cli.output import counted, say, say_json, span
 from qsend.cli.selection import Selection
 from qsend.config.files import Control, find_home, host_name
 from qsend.config.routing import Router
-from qsend.errors import QsendError
-from qsend.model import header
+from qsend.model import causes
 from qsend.model.dates import iso_time, mail_date
 from qsend.model.result import DELAYED, FAILED, Progress, Result
-from qsend.model.text import decode, encode
+from qsend.model.text import encode
 from qsend.spool.home import Home
 from qsend.spool.journal import Message
 
+Flight = dict[str, Any]  # a row from `daemon_link.in_flight`
+
 _ROW = "{:<16}  {:>7}  {:>9}  {:<10}  {}"
+_FRESH_SECONDS = 2  # how long a listing goes by one answer about deliveries in flight
 _QREAD_SAFE = bytes(byte if 32 <= byte <= 126 else ord("_") for byte in range(256))
 
 
@@ -30,7 +34,16 @@ def short_reason(result: Result) -> str:
     return " ".join((result.reply or result.text).split())
 
 
-def describe(message: Message) -> dict[str, Any]:
+def flights_by_recipient(message: Message, flights: list[Flight]) -> dict[int, Flight]:
+    """By index. A recipient whose result came after the daemon's answer is left out."""
+    if not flights:
+        return {}
+    by_address = {address: flight for flight in flights for address in flight["recipients"]}
+    addresses = {i: message.entry.envelope.recipients[i].address for i in message.pending()}
+    return {i: by_address[address] for i, address in addresses.items() if address in by_address}
+
+
+def describe(message: Message, flying: dict[int, Flight]) -> dict[str, Any]:
     entry, next_try = message.entry, message.next_try()
     return {
         "id": entry.id,
@@ -42,86 +55,74 @@ def describe(message: Message) -> dict[str, Any]:
         "held": message.held,
         "next_try": None if message.held or next_try is None else iso_time(next_try),
         "recipients": [
-            {
-                "address": recipient.address,
-                "state": state_of(progress),
-                "tries": progress.tries if progress else 0,
-                "last_try": progress and iso_time(progress.time),
-                "status": progress and progress.result.status,
-                "reason": progress and progress.result.reason(),
-            }
-            for recipient, progress in zip(entry.envelope.recipients, message.progress, strict=True)
+            _describe_recipient(recipient.address, message.progress[index], flying.get(index))
+            for index, recipient in enumerate(entry.envelope.recipients)
         ],
     }
 
 
+def _describe_recipient(
+    address: str, progress: Progress | None, flight: Flight | None
+) -> dict[str, Any]:
+    return {
+        "address": address,
+        "state": state_of(progress),
+        "tries": progress.tries if progress else 0,
+        "last_try": progress and iso_time(progress.time),
+        "status": progress and progress.result.status,
+        "reason": progress and causes.for_display(progress.result),
+        "cause": progress and causes.of_result(progress.result),
+        "in_flight": flight and {name: flight[name] for name in ("server", "stage", "age")},
+    }
+
+
 def next_try_in_words(message: Message) -> str:
-    wait = (message.next_try() or 0) - time.time()
+    if (next_try := message.next_try()) is None:
+        return "none"
+    wait = next_try - time.time()
     return "held" if message.held else f"in {span(wait)}" if wait >= 1 else "now"
 
 
-def in_flight_in_words(row: dict[str, Any]) -> str:
-    """For one of the rows from `daemon_link.in_flight`."""
-    server = f" to {row['server']}" if row["server"] else ""
-    return f"in flight{server} for {span(row['age'])}, at {row['stage']}"
+def in_flight_in_words(flight: Flight) -> str:
+    return f"in flight {_whereabouts(flight)}"
+
+
+def _whereabouts(flight: Flight) -> str:
+    server = f"to {flight['server']} " if flight["server"] else ""
+    return f"{server}for {span(flight['age'])}, at {flight['stage']}"
 
 
 def list_queue(home: Home, selection: Selection, as_json: bool) -> None:
-    count = 0
+    count, ask_again = 0, 0.0
     for count, message in enumerate(selection.messages(home), 1):
+        if time.monotonic() >= ask_again:
+            flights, ask_again = daemon_link.in_flight(home), time.monotonic() + _FRESH_SECONDS
+        flying = flights_by_recipient(message, flights.get(message.entry.id, []))
         if as_json:
-            say_json(describe(message))
-            continue
-        if count == 1:
-            say(_ROW.format("ID", "AGE", "SIZE", "NEXT TRY", "SENDER"))
-        entry = message.entry
-        age, sender = span(time.time() - entry.born), entry.envelope.sender or "<>"
-        say(_ROW.format(entry.id, age, entry.size, next_try_in_words(message), sender))
-        for recipient, progress in zip(entry.envelope.recipients, message.progress, strict=True):
-            state = state_of(progress)
-            why = f": {short_reason(progress.result)}" if progress and state != "delivered" else ""
-            say(f"    {state:<9}  {recipient.address}{why[:300]}")
+            say_json(describe(message, flying))
+        else:
+            if count == 1:
+                say(_ROW.format("ID", "AGE", "SIZE", "NEXT TRY", "SENDER"))
+            _print_rows(message, flying)
+        sys.stdout.flush()  # the next match may be a long way off
     if not as_json:
-        say(
-            counted(count, "message")
-            if count or not selection.is_everything
-            else "The queue is empty."
-        )
+        is_empty = not count and selection.is_everything
+        say("The queue is empty." if is_empty else counted(count, "message"))
 
 
-def show(home: Home, id: int, as_json: bool) -> None:
-    message = next(Selection([id]).messages(home), None)
-    if message is None:
-        raise QsendError(f"message {id} is not in the queue; try qsend trace {id}")
-    entry, envelope = message.entry, message.entry.envelope
-    fields = decode(header.read(entry.chunks()))
-    if as_json:
-        say_json(describe(message) | {"header": fields})
-        return
-    facts = {
-        "Message": f"{id} ({envelope.kind}, {entry.size} bytes)",
-        "Queued": f"{iso_time(entry.born)}, {span(time.time() - entry.born)} ago",
-        "From": f"<{envelope.sender}>",
-        "Client": envelope.client,
-        "RET": envelope.ret,
-        "ENVID": envelope.envid,
-        "Next try": next_try_in_words(message),
-    }
-    for name, value in facts.items():
-        if value:
-            say(f"{name + ':':<10}{value}")
-    for recipient, progress in zip(envelope.recipients, message.progress, strict=True):
-        say(f"{'To:':<10}<{recipient.address}> {state_of(progress)}")
-        request = {"NOTIFY": recipient.notify, "ORCPT": recipient.orcpt, "Target": recipient.target}
-        details = [f"{name}: {value}" for name, value in request.items() if value]
-        if progress:
-            details.append(f"Attempt {progress.tries}, at {iso_time(progress.time)}:")
-            details += progress.result.reason().split("\n")
-        for line in details:
-            say(" " * 12 + line)
-    say()
-    for line in fields.split("\n")[:-1]:
-        say(f"  {line}")
+def _print_rows(message: Message, flying: dict[int, Flight]) -> None:
+    entry = message.entry
+    age, sender = span(time.time() - entry.born), entry.envelope.sender or "<>"
+    next_try = "in flight" if flying and not message.held else next_try_in_words(message)
+    say(_ROW.format(entry.id, age, entry.size, next_try, sender))
+    for index, recipient in enumerate(entry.envelope.recipients):
+        progress = message.progress[index]
+        state, why = state_of(progress), ""
+        if index in flying:
+            state, why = "in flight", f": {_whereabouts(flying[index])}"
+        elif progress and state != "delivered":
+            why = f": {short_reason(progress.result)}"
+        say(f"    {state:<9}  {recipient.address}{why[:300]}")
 
 
 def mailq(home_option: str | None) -> None:

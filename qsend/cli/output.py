@@ -1,4 +1,4 @@
-"""Everything the commands print goes through here, so that no mail can drive the terminal."""
+"""Printing for the commands, in such a way that no mail can drive the terminal."""
 
 import json
 import re
@@ -14,9 +14,9 @@ T = TypeVar("T")
 _UNITS = {"w": 604800, "d": 86400, "h": 3600, "m": 60, "s": 1}
 
 
-def say(line: str = "") -> None:
+def say(line: str = "", end: str = "\n") -> None:
     encoding = sys.stdout.encoding
-    print(printable(line).encode(encoding, "replace").decode(encoding))
+    print(printable(line).encode(encoding, "replace").decode(encoding), end=end)
 
 
 def say_json(value: object) -> None:
@@ -28,13 +28,13 @@ def complain(text: str) -> None:
 
 
 def table(rows: Sequence[Sequence[object]]) -> None:
-    """Indented columns. Numbers align right."""
-    widths = [max(len(str(cell)) for cell in column) for column in zip(*rows, strict=True)]
+    """Indented columns. Those that hold numbers align right."""
+    formats = []
+    for column in zip(*rows, strict=True):
+        side = ">" if any(isinstance(cell, int) for cell in column) else "<"
+        formats.append(f"{side}{max(len(str(cell)) for cell in column)}")
     for row in rows:
-        cells = (
-            f"{cell:>{width}}" if isinstance(cell, int) else f"{cell!s:<{width}}"
-            for cell, width in zip(row, widths, strict=True)
-        )
+        cells = map(format, map(str, row), formats)
         say(("  " + "  ".join(cells)).rstrip())
 
 

@@ -1,14 +1,17 @@
-"""Choosing queued messages by id, sender, recipient and age."""
+"""Choosing queued messages by id, sender, recipient, age and state."""
 
 import contextlib
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fnmatch import fnmatchcase
+from functools import cache
+from itertools import islice
 from typing import NamedTuple
 
 from qsend.cli.output import complain, with_progress
 from qsend.errors import Damaged, explain
 from qsend.model import address
+from qsend.spool import incoming
 from qsend.spool.home import Home
 from qsend.spool.journal import Message
 from qsend.spool.store import Store
@@ -21,10 +24,12 @@ class Selection(NamedTuple):
     sender: str | None = None
     recipient: str | None = None
     older_than: float | None = None
+    held: bool = False
+    dead: bool = False  # look in queue/dead instead
 
     @property
     def is_everything(self) -> bool:
-        return not self.ids and (self.sender, self.recipient, self.older_than) == (None,) * 3
+        return not self.ids and self._replace(ids=()) == Selection()
 
     def messages(self, home: Home) -> Iterator[Message]:
         if not home.check_version():
@@ -33,23 +38,65 @@ class Selection(NamedTuple):
         now, ids = time.time(), set(self.ids)
         for message in with_progress(self._candidates(Store(home)), "messages read"):
             entry = message.entry
-            pending = (entry.envelope.recipients[index].address for index in message.pending())
+            indexes = range(len(message.progress)) if self.dead else message.pending()
+            to = (entry.envelope.recipients[index].address for index in indexes)
             if (
                 (not ids or entry.id in ids)
-                and (self.sender is None or _matches(self.sender, entry.envelope.sender))
-                and (self.recipient is None or any(_matches(self.recipient, a) for a in pending))
+                and (self.sender is None or matches(self.sender, entry.envelope.sender))
+                and (self.recipient is None or any(matches(self.recipient, a) for a in to))
                 and (not self.older_than or now - entry.born >= self.older_than)
+                and (not self.held or message.held)
             ):
                 yield message
 
     def _candidates(self, store: Store) -> Iterator[Message]:
-        if self.ids:
-            with contextlib.suppress(OSError, Damaged):  # then look everywhere
-                return iter([store.load(id) for id in dict.fromkeys(self.ids)])
-        return store.messages(lambda path, error: complain(f"cannot read {path}: {explain(error)}"))
+        if self.dead:
+            return store.dead(_cannot_read)
+        return _by_id(store, self.ids) if self.ids else store.messages(_cannot_read)
 
 
-def _matches(pattern: str, mailbox: str) -> bool:
+def submissions(home: Home, names: Iterable[str]) -> Iterator[Message]:
+    """Those of these files that are still in incoming/."""
+    for name in names:
+        with _reading(f"{home.incoming}/{name}"):
+            yield Message(incoming.read(home, name))
+
+
+def _by_id(store: Store, ids: Sequence[int]) -> Iterator[Message]:
+    """Looks for each where it can be, so that a deep queue is never read."""
+    home = store.home
+
+    @cache
+    def submitted() -> dict[str, str]:
+        return {name.partition("-")[0]: name for name in incoming.names(home)}
+
+    def sightings(id: int) -> Iterator[Message]:
+        if not store.is_taken(id) and (name := submitted().get(str(id))):
+            yield from submissions(home, [name])
+        # Messages move only towards mess/, so a later look finds what an earlier one missed.
+        for directory in (home.handover, home.mess):
+            with _reading(f"{directory}/{id}"):
+                yield store.load(id, directory)
+
+    for id in dict.fromkeys(ids):
+        yield from islice(sightings(id), 1)
+
+
+@contextlib.contextmanager
+def _reading(path: str) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        pass  # it has moved on
+    except (Damaged, OSError) as error:
+        _cannot_read(path, error)
+
+
+def _cannot_read(path: str, error: Exception) -> None:
+    complain(f"cannot read {path}: {explain(error)}")
+
+
+def matches(pattern: str, mailbox: str) -> bool:
     """An address, a domain with or without its @, a shell pattern, or <> for the null sender."""
     pattern = address.identity(pattern.removeprefix("<").removesuffix(">")).lower()
     mailbox = address.identity(address.bounce_address(mailbox)).lower()

@@ -1,106 +1,121 @@
 """qsend status: the daemon and the queue at a glance."""
 
-import os
-import time
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-from qsend.cli import daemon_link
-from qsend.cli.listing import short_reason
-from qsend.cli.output import complain, counted, say, say_json, span, table
-from qsend.cli.selection import Selection
-from qsend.errors import QsendError
-from qsend.model import address
+from qsend.cli.metrics import print_metrics
+from qsend.cli.output import counted, say, say_json, span, table
+from qsend.cli.survey import Facts, survey
 from qsend.spool.home import Home
 
-DAEMON_DOWN = 3  # what init scripts return for "not running"
+# What init scripts return for "not running" and for "state unknown".
+DAEMON_DOWN = 3
+DAEMON_SILENT = 4
 
-_ANSWER_SECONDS = 5
-_MOST_DESTINATIONS = 10
-_METRICS = {
-    "messages": "Messages in the queue.",
-    "bytes": "Their total size.",
-    "recipients_waiting": "Recipients not yet tried.",
-    "recipients_deferred": "Recipients that will be tried again.",
-    "held": "Messages on hold.",
-    "corrupt": "Damaged entries in queue/corrupt.",
-    "dead": "Triple bounces in queue/dead.",
-    "oldest_age_seconds": "Age of the oldest message.",
-}
+_MOST_PAUSES = 50
+_MOST_IN_FLIGHT = 10
+_LONGEST_REASON = 200
 
 
 def status(home: Home, form: str) -> int:
-    facts = _survey(home)
-    try:
-        answer = daemon_link.ask(home, {"order": "status"}, _ANSWER_SECONDS)
-    except QsendError as error:
-        complain(str(error))
-        answer = None
-    facts = {"running": bool(answer), "pid": answer and answer["pid"], **facts}
-    {"json": say_json, "prometheus": _print_metrics, "text": _print_text}[form](facts)
-    return 0 if answer else DAEMON_DOWN
+    facts = survey(home)
+    {"json": say_json, "prometheus": print_metrics, "text": _print_text}[form](facts)
+    return 0 if facts["answering"] else DAEMON_SILENT if facts["running"] else DAEMON_DOWN
 
 
-def _survey(home: Home) -> dict[str, Any]:
-    facts: dict[str, Any] = dict.fromkeys(_METRICS, 0) | {"oldest_id": None}
-    stuck: dict[str, dict[str, Any]] = {}
-    latest: dict[str, float] = {}
-    now = time.time()
-    for message in Selection().messages(home):
-        entry = message.entry
-        age = round(max(now - entry.born, 0))
-        facts["messages"] += 1
-        facts["bytes"] += entry.size
-        facts["held"] += message.held
-        if facts["oldest_id"] is None or age > facts["oldest_age_seconds"]:
-            facts.update(oldest_id=entry.id, oldest_age_seconds=age)
-        for index in message.pending():
-            progress = message.progress[index]
-            facts["recipients_deferred" if progress else "recipients_waiting"] += 1
-            if progress:
-                domain = address.domain_key(
-                    address.split(entry.envelope.recipients[index].address)[1]
-                )
-                row = stuck.setdefault(domain, {"domain": domain, "recipients": 0, "age": 0})
-                row.update(recipients=row["recipients"] + 1, age=max(row["age"], age))
-                if progress.time >= latest.get(domain, 0):
-                    latest[domain], row["reason"] = progress.time, short_reason(progress.result)
-    for name, directory in (("corrupt", home.corrupt), ("dead", home.dead)):
-        files = os.listdir(directory) if os.path.isdir(directory) else []
-        facts[name] = sum(not file.endswith(".journal") for file in files)
-    facts["stuck"] = sorted(stuck.values(), key=lambda row: -row["recipients"])[:_MOST_DESTINATIONS]
-    return facts
-
-
-def _print_text(facts: dict[str, Any]) -> None:
-    say(
-        f"Daemon:     running, pid {facts['pid']}"
-        if facts["running"]
-        else "Daemon:     NOT RUNNING"
-    )
-    say(f"Queue:      {counted(facts['messages'], 'message')}, {facts['bytes']} bytes")
+def _print_text(facts: Facts) -> None:
+    say(f"Daemon:     {_daemon_in_words(facts)}")
+    for problem in _problems(facts):
+        say(f"PROBLEM:    {problem}")
+    size = f"{counted(facts['messages'], 'message')}, {facts['bytes']} bytes"
+    say(f"Queue:      {'still counting; so far ' * facts['counting']}{size}")
+    if unread := facts["messages_unread"]:
+        say(f"            {unread} of them wait in queue/incoming and are in no other figure")
     say("Recipients: {recipients_waiting} waiting, {recipients_deferred} deferred".format(**facts))
     say(f"Set aside:  {facts['held']} held, {facts['corrupt']} corrupt, {facts['dead']} dead")
     if facts["oldest_id"]:
         say(f"Oldest:     {facts['oldest_id']}, {span(facts['oldest_age_seconds'])} old")
-    if facts["stuck"]:
-        say("Stuck destinations:")
+    _print_activity(facts)
+    _print_domains(facts)
+
+
+def _daemon_in_words(facts: Facts) -> str:
+    if not facts["running"]:
+        return "NOT RUNNING"
+    pid = f", pid {facts['pid']}" if facts["pid"] else ""
+    silence = "" if facts["answering"] else ", but NOT ANSWERING (starting, stopping or stuck)"
+    return f"running{pid}{silence}"
+
+
+def _problems(facts: Facts) -> Iterator[str]:
+    if seconds := facts["writer_stuck_seconds"]:
+        yield f"a write to the spool has hung for {span(seconds)}; look at the disk"
+    if facts["low_space"]:
+        yield f"new mail is refused, since the queue's disk is {facts['low_space']}"
+    if facts["reload_refused"]:
+        yield f"the last reload was refused, so the old settings apply: {facts['reload_refused']}"
+    if facts["settings_changed"]:
+        names = ", ".join(f"control/{name}" for name in facts["settings_changed"])
+        yield f"changed, and newer than the running settings: {names}; run qsend reload"
+
+
+def _print_activity(facts: Facts) -> None:
+    _section(
+        "Recent alerts",
+        ("LAST", "TIMES", "ALERT"),
+        [(row["time"], row["count"], row["text"]) for row in facts["alerts"]],
+    )
+    _section(
+        "Paused servers",
+        ("SERVER", "FOR", "WAITING", "REASON"),
+        [
+            (row["server"], span(row["seconds"]), row["waiting"], row["reason"][:_LONGEST_REASON])
+            for row in facts["pauses"]
+        ],
+        _MOST_PAUSES,
+    )
+    _section(
+        "Deliveries in flight",
+        ("ID", "RECIPIENTS", "SERVER", "STAGE", "AGE"),
+        [
+            (
+                row["id"],
+                len(row["recipients"]),
+                row["server"] or "-",
+                row["stage"],
+                span(row["age"]),
+            )
+            for row in facts["in_flight"]
+        ],
+        _MOST_IN_FLIGHT,
+    )
+
+
+def _print_domains(facts: Facts) -> None:
+    stuck = []
+    for row in facts["stuck"]:
+        reason = "(for mail that has left) " * row["reason_is_stale"] + row["reason"]
+        stuck.append((row["domain"], row["recipients"], span(row["age"]), reason[:_LONGEST_REASON]))
+    _section("Stuck destinations", ("DOMAIN", "RECIPIENTS", "OLDEST", "LAST REASON"), stuck)
+    ages = facts["ages"]
+    if any(ages["total"]):
         rows = [
-            (r["domain"], r["recipients"], span(r["age"]), r["reason"][:200])
-            for r in facts["stuck"]
+            ("TOTAL", ages["total"]),
+            *((r["domain"], r["recipients"]) for r in ages["domains"]),
         ]
-        table([("DOMAIN", "RECIPIENTS", "OLDEST", "LAST REASON"), *rows])
+        _section(
+            "Pending recipients by domain and age in minutes",
+            ("DOMAIN", "ALL", *ages["minutes"], f"{ages['minutes'][-1]}+"),
+            [(name, sum(counts), *counts) for name, counts in rows],
+        )
+    if untracked := facts["recipients_untracked"]:
+        say(f"Too many domains to track: rows by domain may be low ({untracked} are in no row).")
 
 
-def _print_metrics(facts: dict[str, Any]) -> None:
-    def gauge(name: str, meaning: str, samples: dict[str, int]) -> None:
-        say(f"# HELP qsend_{name} {meaning}")
-        say(f"# TYPE qsend_{name} gauge")
-        for labels, value in samples.items():
-            say(f"qsend_{name}{labels} {value}")
-
-    gauge("up", "Whether the daemon answers.", {"": int(facts["running"])})
-    for name, meaning in _METRICS.items():
-        gauge(f"queue_{name}", meaning, {"": facts[name]})
-    # address.check allows no quote or backslash in a domain, so labels need no escaping.
-    by_domain = {f'{{domain="{row["domain"]}"}}': row["recipients"] for row in facts["stuck"]}
-    gauge("stuck_recipients", "Deferred recipients of the most affected domains.", by_domain)
+def _section(
+    title: str, heads: Sequence[object], rows: Sequence[Sequence[object]], most: int | None = None
+) -> None:
+    if rows:
+        say(f"{title}:")
+        table([heads, *rows[:most]])
+    if most and len(rows) > most:
+        say(f"  and {len(rows) - most} more; --json has them all")

@@ -4,8 +4,8 @@ Whatever is counted with sign 1 must later be counted, unchanged, with sign -1, 
 message and its recipients are counted apart, so that a long list can be taken in slices.
 
 It keeps eight bytes a message and four a pending recipient. Totals and the oldest message are
-exact. The figures by domain are exact within two bounds, and the snapshot says when they are not:
-the number of domains, and the number of reasons remembered for each.
+exact. The figures by domain are exact within the bounds in domain_tally.py, and the snapshot says
+when they are not.
 """
 
 import heapq
@@ -15,18 +15,18 @@ from collections import Counter
 from collections.abc import Iterable
 from functools import lru_cache
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 from qsend.model import address
-from qsend.model.result import DELAYED, Progress
+from qsend.model.result import DELAYED
+from qsend.spool.domain_tally import DomainTally
 from qsend.spool.journal import Message
 from qsend.spool.sorted_numbers import SortedNumbers
 
-ROWS = 10  # domains in each table
-AGE_MINUTES = (5, 10, 20, 40, 80, 160, 320, 640, 1280)  # the columns of Postfix's qshape
+_ROWS = 10  # domains in each table
+_AGE_MINUTES = (5, 10, 20, 40, 80, 160, 320, 640, 1280)  # the columns of Postfix's qshape
 
-_MOST_DOMAINS = 1000
-_MOST_REASONS = 4
 _LAST_SECOND = (1 << 32) - 1
 _ID_BITS = 52
 _ERA_BITS = 64 - _ID_BITS
@@ -67,75 +67,13 @@ class _Births:
         return min(firsts, default=None)
 
 
-class _Domain(SortedNumbers):
-    """The birth of each recipient at one domain."""
-
-    __slots__ = ("attempts", "credit", "reason")
-
-    credit: int  # how many of its recipients may have been forgotten before it was tracked
-    attempts: dict[tuple[float, str], int]  # recipients by time and reason, for the latest few
-    reason: str  # stands in when all of those recipients have gone
-
-
-class _Domains:
-    """Recipients by domain. Past `most` domains, the smaller half is forgotten.
-
-    This is lossy counting: a newcomer is credited with what it may have lost, so that a growing
-    domain can displace one that is merely early.
-    """
-
-    def __init__(self, most: int | None) -> None:
-        self.tracked: dict[str, _Domain] = {}
-        self.recipients = 0
-        self.forgotten = 0
-        self._most = most
-
-    def add(self, name: str, second: int, progress: Progress | None) -> None:
-        self.recipients += 1
-        if domain := self.tracked.get(name):
-            domain.add(second)
-        else:
-            if len(self.tracked) == self._most:
-                self._forget_half()
-            domain = self.tracked[name] = _Domain("I", second)
-            domain.credit, domain.attempts = self.forgotten, {}
-        if progress:
-            attempts = domain.attempts
-            domain.reason = progress.result.reply or progress.result.text
-            attempt = progress.time, domain.reason
-            attempts[attempt] = attempts.get(attempt, 0) + 1
-            if len(attempts) > _MOST_REASONS:
-                del attempts[min(attempts)]
-
-    def remove(self, name: str, second: int, progress: Progress | None) -> None:
-        self.recipients -= 1
-        domain = self.tracked.get(name)
-        if not (domain and domain.remove(second)):
-            self.forgotten -= 1
-        elif not domain.count:
-            del self.tracked[name]
-        elif progress:
-            attempt = progress.time, progress.result.reply or progress.result.text
-            if (left := domain.attempts.pop(attempt, 1) - 1) > 0:
-                domain.attempts[attempt] = left
-
-    def _forget_half(self) -> None:
-        half = len(self.tracked) // 2
-        worth = {
-            name: domain.count + min(domain.credit, self.forgotten) // half
-            for name, domain in self.tracked.items()
-        }
-        for name in sorted(worth, key=worth.__getitem__)[:half]:
-            self.forgotten += self.tracked.pop(name).count
-
-
 class Census:
-    def __init__(self, most_domains: int | None = _MOST_DOMAINS) -> None:
+    def __init__(self, bounded: bool = True) -> None:
         self._messages = self._bytes = self._held = 0
         self._births = _Births()
         # Apart, so that a newsletter which is not yet tried cannot crowd out the stuck domains.
-        self._waiting = _Domains(most_domains)
-        self._deferred = _Domains(most_domains)
+        self._waiting = DomainTally(bounded)
+        self._deferred = DomainTally(bounded)
         self._by_minute: dict[int, int] = {}  # pending recipients by their minute of birth
 
     def count_message(self, message: Message, sign: int) -> None:
@@ -167,7 +105,7 @@ class Census:
         now = time.time() if now is None else now
         born, oldest_id = self._births.first() or (now, None)
         stuck = heapq.nsmallest(
-            ROWS, self._deferred.tracked.items(), lambda row: (-row[1].count, row[1].smallest())
+            _ROWS, self._deferred.tracked.items(), lambda row: (-row[1].count, row[1].smallest())
         )
         return {
             "messages": self._messages,
@@ -182,7 +120,7 @@ class Census:
                     "domain": name,
                     "recipients": domain.count,
                     "age": int(max(now - domain.smallest(), 0)),
-                    "reason": " ".join(max(domain.attempts, default=(0, domain.reason))[1].split()),
+                    "reason": " ".join(domain.latest_reason().split()),
                     "reason_is_stale": not domain.attempts,
                 }
                 for name, domain in stuck
@@ -193,7 +131,7 @@ class Census:
 
     def _ages(self, now: float) -> dict[str, Any]:
         """Pending recipients by domain and age, youngest first."""
-        edges = [int(now // 60) - minutes for minutes in reversed(AGE_MINUTES)]
+        edges = [int(now // 60) - minutes for minutes in reversed(_AGE_MINUTES)]
         total = [0] * (len(edges) + 1)
         for minute, count in self._by_minute.items():
             total[bisect_right(edges, minute)] += count
@@ -202,9 +140,32 @@ class Census:
         for table in tables:
             sizes.update({name: domain.count for name, domain in table.items()})
         rows = []
-        for name, size in sizes.most_common(ROWS):
+        for name, size in sizes.most_common(_ROWS):
             parts = [table[name] for table in tables if name in table]
             older = [sum(part.count_below(edge * 60) for part in parts) for edge in edges]
             counts = [high - low for low, high in pairwise([0, *older, size])]
             rows.append({"domain": name, "recipients": counts[::-1]})
-        return {"minutes": list(AGE_MINUTES), "total": total[::-1], "domains": rows}
+        return {"minutes": list(_AGE_MINUTES), "total": total[::-1], "domains": rows}
+
+
+def combined(queued: dict[str, Any], untried: dict[str, Any]) -> dict[str, Any]:
+    """One snapshot from two, of which the second has no deferred recipients."""
+    sums = ("messages", "bytes", "recipients_waiting", "held")
+    oldest = max(
+        queued, untried, key=lambda part: (part["oldest_age_seconds"], part["messages"] > 0)
+    )
+    rows: dict[str, list[int]] = {}
+    for row in queued["ages"]["domains"] + untried["ages"]["domains"]:
+        name, counts = row["domain"], row["recipients"]
+        rows[name] = list(map(add, rows[name], counts)) if name in rows else counts
+    largest = heapq.nlargest(_ROWS, rows, lambda name: sum(rows[name]))
+    ages = {
+        "total": list(map(add, queued["ages"]["total"], untried["ages"]["total"])),
+        "domains": [{"domain": name, "recipients": rows[name]} for name in largest],
+    }
+    return {
+        **queued,
+        **{name: queued[name] + untried[name] for name in sums},
+        **{name: oldest[name] for name in ("oldest_id", "oldest_age_seconds")},
+        "ages": queued["ages"] | ages,
+    }

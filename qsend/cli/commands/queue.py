@@ -3,7 +3,7 @@
 import argparse
 from functools import partial
 
-from qsend.cli import listing, output, status
+from qsend.cli import listing, output, show, status
 from qsend.cli.commands.common import (
     Declare,
     Once,
@@ -18,10 +18,14 @@ from qsend.spool.home import Home
 
 
 def declare(command: Declare) -> None:
-    with_selection(command("list", "every accepted, unfinished message", _list))
+    parser = with_selection(command("list", "every accepted, unfinished message", _list))
+    add = partial(parser.add_mutually_exclusive_group().add_argument, action="store_true")
+    add("--held", help="only messages on hold")
+    add("--dead", help="the triple bounces in queue/dead instead")
 
-    add = with_json(command("show", "one queued message", _show)).add_argument
-    add("id", type=message_id, metavar="ID")
+    parser = with_json(command("show", "one queued or dead message", _show))
+    parser.add_argument("id", type=message_id, metavar="ID")
+    parser.add_argument("--message", action="store_true", help="print its whole text")
 
     forms = command("status", "the daemon and the queue; exit 3 if the daemon is down", _status)
     add = partial(
@@ -49,11 +53,12 @@ def selection(options: Options) -> Selection:
 
 
 def _list(home: Home, options: Options) -> None:
-    listing.list_queue(home, selection(options), options.json)
+    chosen = selection(options)._replace(held=options.held, dead=options.dead)
+    listing.list_queue(home, chosen, options.json)
 
 
 def _show(home: Home, options: Options) -> None:
-    listing.show(home, options.id, options.json)
+    show.show(home, options.id, options.json, options.message)
 
 
 def _status(home: Home, options: Options) -> int:
