@@ -4,16 +4,22 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from qsend.config import alias_targets
+from qsend.config.alias_targets import QUOTED
+from qsend.config.alias_targets import is_maildir as is_maildir
 from qsend.config.files import Control, mail_domain
-from qsend.model import address, address_list
+from qsend.errors import Refused
+from qsend.model import address
 from qsend.model.text import excerpt
 
 POSTMASTER_MAILDIR = "mail/postmaster/"
-BUILT_IN = {"postmaster": (POSTMASTER_MAILDIR,), "mailer-daemon": ("postmaster",)}
+BUILT_IN = {
+    "postmaster": (POSTMASTER_MAILDIR,),
+    "mailer-daemon": ("postmaster",),
+    "root": (POSTMASTER_MAILDIR,),  # only if it cannot follow postmaster; see local/expansion.py
+}
 
-_NAME = re.compile(r'([^\s:,"|<\[]+)\s*:')
-# A command runs to the end of the line unless it is quoted, since it may hold commas.
-_TARGET = re.compile(r'\s*("\|(?:[^"\\]|\\.)*"\s*(?=,|$)|\|.*|(?:"(?:[^"\\]|\\.)*"|[^,"])*)(,|$)')
+_NAME = re.compile(rf'({QUOTED}|[^\s:,"|<\[]+)\s*:')
 
 Aliases = dict[str, tuple[str, ...]]
 
@@ -24,67 +30,68 @@ class Match(NamedTuple):
     default: str = ""  # the part of the name that "default" stood for
 
 
-def is_program(target: str) -> bool:
-    return target.startswith("|")
-
-
-def is_maildir(target: str) -> bool:
-    return target.endswith("/") and not is_program(target)
+def is_unnamed_root(match: Match) -> bool:
+    return match.targets is BUILT_IN["root"]
 
 
 def read(control: Control) -> Aliases:
     found: dict[str, list[str]] = {}
     open_list: list[str] | None = None  # of an entry whose last line ended in a comma
-
-    def parse_line(text: str) -> None:
-        nonlocal open_list
+    for number, text in _joined_lines(control.text("aliases") or ""):
         named, targets, open_list = _NAME.match(text), open_list, None
-        if named:
-            if (key := _key(named[1])) in found:
-                raise ValueError(f"{excerpt(key)} is already defined")
-            targets = found[key] = []
-        if targets is None:
-            raise ValueError("expected name: target, ...")
-        open_list = targets if text.endswith(",") else None
-        targets += _targets(text[named.end() :] if named else text)
-        if not targets:
-            raise ValueError("the name has no target")
-
-    control.entries("aliases", parse_line, [])
+        try:
+            if named:
+                if (key := _key(address.unquote(named[1]))) in found:
+                    raise ValueError(f"{excerpt(key)} is already defined")
+                targets = found[key] = []
+            if targets is None:
+                raise ValueError("expected name: target, ...")
+            open_list = targets if text.endswith(",") else None
+            targets += alias_targets.parse(text[named.end() :] if named else text)
+            if not targets:
+                raise ValueError("the name has no target")
+        except (ValueError, Refused) as error:
+            control.errors.append(f"control/aliases:{number}: {error}")
     return BUILT_IN | {key: tuple(targets) for key, targets in found.items()}
+
+
+def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Each line with those that continue it, and the number of the last. A comma ends a line."""
+    last, held = 0, ""
+    for number, raw in enumerate(text.split("\n"), 1):
+        if not (line := alias_targets.without_comment(raw)):
+            continue
+        indented = raw[0].isspace() and not _NAME.match(line)
+        if held.endswith("\\") or (held and indented and not held.endswith(",")):
+            line = held.removesuffix("\\").rstrip() + " " + line
+        elif held:
+            yield last, held
+        last, held = number, line
+    if held:
+        yield last, held
 
 
 def _key(name: str) -> str:
     local, domain = address.split(name)
     if local in ("", "*"):
         raise ValueError("the catch-all is called default, or default@domain")
+    if not name.isprintable():
+        raise ValueError(alias_targets.NOT_TEXT)
     return local.lower() + (domain and "@" + mail_domain(domain))
 
 
-def _targets(text: str) -> Iterator[str]:
-    position = 0
-    while position < len(text):
-        if not (match := _TARGET.match(text, position)):
-            raise ValueError('a " is not paired')
-        position = match.end()
-        if target := match[1].strip():
-            yield _target(target)
+def mailboxes(aliases: Aliases, user: str) -> list[str]:
+    r"""What \user means: the Maildirs in the user's own entry, or else one in mail/."""
+    return list(filter(alias_targets.is_maildir, aliases.get(user, ()))) or [f"mail/{user}/"]
 
 
-def _target(text: str) -> str:
-    plain = address.unquote(text)
-    if is_program(plain) and not plain[1:].strip():
-        raise ValueError("a | has no command")
-    if plain.startswith(("~", ":")):
-        raise ValueError(f"{excerpt(text)}: ~, :include: and the like are not supported")
-    if is_program(plain) or is_maildir(plain):
-        return plain
-    if plain.startswith(("/", "./")):
-        raise ValueError(f"{excerpt(text)}: files are not supported; a Maildir ends with a slash")
-    mailboxes = address_list.parse(text.removeprefix("&"))
-    if len(mailboxes) != 1 or is_program(mailboxes[0].address) or is_maildir(mailboxes[0].address):
-        raise ValueError(f"{excerpt(text)} is not one address")
-    return address.check_recipient(mailboxes[0].address)
+def maildirs(aliases: Aliases) -> set[str]:
+    """Every Maildir that the entries name."""
+    targets = {target for entry in aliases.values() for target in entry}
+    users = [target[1:] for target in targets if target.startswith(alias_targets.MAILBOX)]
+    return set(filter(alias_targets.is_maildir, targets)).union(
+        *(mailboxes(aliases, user) for user in users)
+    )
 
 
 def find(aliases: Aliases, local_address: str) -> Match | None:

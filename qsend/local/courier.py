@@ -4,14 +4,15 @@ import asyncio
 import os
 from itertools import chain
 
-from qsend.config import aliases
+from qsend.config import alias_targets
 from qsend.config.settings import Settings
 from qsend.courier import Forward, Job
+from qsend.errors import ConfigError
 from qsend.local import expansion, maildir, program
-from qsend.local.expansion import Member
+from qsend.local.expansion import Expansion, Member
 from qsend.model import address, header, limits
 from qsend.model.envelope import Recipient
-from qsend.model.result import DELIVERED, FAILED, Result
+from qsend.model.result import DELIVERED, FAILED, Result, local_trouble
 from qsend.spool.home import Home
 
 # Bounce parsers match the middle of this sentence.
@@ -34,24 +35,32 @@ class LocalCourier:
         job.results[index] = await self._deliver(job, recipient)
 
     async def _deliver(self, job: Job, recipient: Recipient) -> Result:
-        if recipient.target:  # the expansion has already added its Delivered-To
+        members = expansion.share_in(recipient.target)
+        if recipient.target and not members:  # the expansion has already added its Delivered-To
             return await self._store(
                 job, recipient, Member(recipient.address, recipient.target), ""
             )
         router = self._settings.router
-        local = router.local_address(recipient.address)
-        if not (local and router.alias(recipient.address)):
+        local = router.routed(recipient.address)
+        if not (members or router.alias(recipient.address)):
             return _NO_MAILBOX
         visited = header.values(header.read(job.entry.chunks()), b"delivered-to")
         if len(visited) >= limits.HOPS or local.encode().lower() in map(bytes.lower, visited):
             return _LOOP
         stamp = f"Delivered-To: {local}\n"
-        members = expansion.members(router, recipient.address)
+        if not members:
+            try:
+                expanded = await asyncio.to_thread(Expansion, router, recipient.address)
+            except ConfigError as error:
+                return local_trouble(str(error))
+            if not (members := expanded.next_hop()):
+                return _LOOP if expanded.loops else local_trouble(f"{local} has no members")
         owner = router.owner(recipient.address)
-        if len(members) == 1 and members[0].target and not owner:
+        if len(members) == 1 and alias_targets.is_delivery(members[0].target) and not owner:
             return await self._store(job, recipient, members[0], stamp)
-        action, envelope = expansion.onward(
-            job.entry.envelope, self._sender(job, recipient), recipient, members, owner
+        sender = self._sender(job, recipient)
+        action, envelope = await asyncio.to_thread(
+            expansion.onward, job.entry.envelope, sender, recipient, members, owner
         )
         job.forward = Forward(envelope, stamp.encode())
         return Result(action, "2.0.0", "Accepted for a list." if owner else "Forwarded.")
@@ -62,12 +71,14 @@ class LocalCourier:
         return address.sender_for(job.entry.envelope.sender, routed)
 
     async def _store(self, job: Job, recipient: Recipient, member: Member, stamp: str) -> Result:
+        if member.target == alias_targets.DISCARD:
+            return Result(DELIVERED, "2.0.0", "Discarded, as the aliases say.")
         sender = self._sender(job, recipient)
         return_path = f"Return-Path: <{address.quote(sender)}>\n"
-        if aliases.is_maildir(member.target):
+        if alias_targets.is_maildir(member.target):
             content = chain([(return_path + stamp).encode()], job.entry.chunks())
             path = os.path.join(self._home.path, member.target.rstrip("/"))
-            await asyncio.to_thread(maildir.deliver, path, content)
+            await asyncio.to_thread(maildir.deliver, path, content, self._home.tmp)
             return Result(DELIVERED, "2.0.0", "Delivered to a Maildir.")
         router = self._settings.router
         local = router.routed(member.address)

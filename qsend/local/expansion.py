@@ -1,47 +1,122 @@
 """What a local name stands for, and the envelope that carries it on (RFC 3461 section 5.2.7)."""
 
+import json
+import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
-from qsend.config import aliases
+from qsend.config import alias_targets, aliases
+from qsend.config.alias_targets import INCLUDE, MAILBOX
 from qsend.config.routing import Router
 from qsend.model import address, dsn_request
 from qsend.model.envelope import Envelope, Recipient
 from qsend.model.result import DELIVERED, EXPANDED, PASSED
 
+# Starts the target of a list within a list; the members left to it follow, as JSON.
+_SHARE = ":members:"
+
 
 class Member(NamedTuple):
     address: str
-    target: str = ""  # the Maildir or program that the address stands for
+    target: str = ""  # what the address stands for, if that is already known
+
+
+class Expansion:
+    """Everything that one local name leads to, each member once. Reads :include: files.
+
+    A list (a name with an owner) sends under its owner's address, so it cannot be merged into
+    the name that leads to it. Instead it gets a share: the members that no earlier list has.
+    Lists may therefore contain each other.
+
+    Loops among other names become one member, the name itself, which then fails the
+    Delivered-To check: one bounce, however tangled the loop.
+    """
+
+    def __init__(self, router: Router, recipient: str, follow_root: bool = True) -> None:
+        self.shares: dict[str, list[Member]] = {}  # the recipient's own comes first
+        self.loops = False
+        self._router = router
+        self._follow_root = follow_root
+        self._reached_root = False
+        self._start = router.routed(recipient).lower()
+        self._seen = {self._start}  # local names and :include: files
+        self._taken: set[str] = set()
+        self._lists = [recipient]
+        for name in self._lists:  # grows as it goes
+            self._list, self.shares[name] = name, []
+            self._enter(name, ())
+
+    def members(self) -> list[Member]:
+        """Where the mail ends up, by way of whichever lists."""
+        return [member for share in self.shares.values() for member in share]
+
+    def next_hop(self) -> list[Member]:
+        """The recipient's own members, and each further list with its share."""
+        (_, own), *further = self.shares.items()
+        return own + [Member(name, _SHARE + json.dumps(share)) for name, share in further if share]
+
+    def _enter(self, name: str, path: tuple[str, ...]) -> None:
+        match = self._router.alias(name)
+        assert match
+        targets = self._unnamed_root(name) if aliases.is_unnamed_root(match) else match.targets
+        self._follow(name, targets, (*path, self._router.routed(name).lower()))
+
+    def _follow(self, name: str, targets: Iterable[str], path: tuple[str, ...]) -> None:
+        router = self._router
+        for target in targets:
+            if alias_targets.is_program(target):  # its environment differs by name
+                self._add(f"{target}\n{name}", Member(name, target))
+            elif alias_targets.is_delivery(target):
+                self._add(target, Member(name, target))
+            elif target.startswith(MAILBOX):
+                self._follow(name, aliases.mailboxes(router.aliases, target[1:]), path)
+            elif not target.startswith(INCLUDE):
+                self._reach(router.complete(target), path)
+            elif target not in self._seen:
+                self._seen.add(target)
+                file = os.path.join(router.home, target.removeprefix(INCLUDE))
+                self._follow(name, alias_targets.read_include(file), path)
+
+    def _reach(self, name: str, path: tuple[str, ...]) -> None:
+        router = self._router
+        if not router.alias(name):
+            self._add(address.identity(name), Member(name))
+            return
+        local = router.routed(name).lower()
+        self.loops = self.loops or local in path or local == self._start
+        if local in path and not router.owner(name):
+            self._add(address.identity(self._list), Member(self._list))
+        elif local not in self._seen:
+            self._seen.add(local)
+            if router.owner(name):
+                self._lists.append(name)
+            else:
+                self._enter(name, path)
+
+    def _add(self, key: str, member: Member) -> None:
+        if key not in self._taken:
+            self._taken.add(key)
+            self.shares[self._list].append(member)
+
+    def _unnamed_root(self, name: str) -> tuple[str, ...]:
+        """Where postmaster goes, or the postmaster's Maildir if that leads back to root."""
+        self._reached_root = True
+        if not self._follow_root:
+            return ()
+        postmaster = f"postmaster@{address.split(self._router.complete(name))[1]}"
+        leads_back = Expansion(self._router, postmaster, follow_root=False)._reached_root
+        return (aliases.POSTMASTER_MAILDIR if leads_back else postmaster,)
 
 
 def members(router: Router, recipient: str) -> list[Member]:
-    """Nested aliases flattened, so that each target is reached once.
+    return Expansion(router, recipient).members()
 
-    Every loop among them becomes one member, the recipient itself, which then fails the
-    Delivered-To check: one bounce, however tangled the loop.
-    """
-    found: dict[str, Member] = {}
-    expanded: set[str] = set()
 
-    def expand(name: str, path: tuple[str, ...]) -> None:
-        local = router.local_address(name)
-        match = router.alias(name)
-        if not (local and match) or (path and router.owner(name)):
-            found.setdefault(address.identity(name), Member(name))
-        elif local.lower() in path:
-            found.setdefault(recipient, Member(recipient))
-        elif local.lower() not in expanded:
-            expanded.add(local.lower())
-            for target in match.targets:
-                if aliases.is_maildir(target):
-                    found.setdefault(target, Member(name, target))
-                elif aliases.is_program(target):  # its environment differs by name
-                    found[f"{target}\n{name}"] = Member(name, target)
-                else:
-                    expand(router.complete(target), (*path, local.lower()))
-
-    expand(recipient, ())
-    return list(found.values())
+def share_in(target: str) -> list[Member]:
+    """The members in a target that `next_hop` made for a list; none for any other target."""
+    if not target.startswith(_SHARE):
+        return []
+    return [Member(*each) for each in json.loads(target.removeprefix(_SHARE))]
 
 
 def onward(
