@@ -11,22 +11,26 @@ from qsend.model.text import excerpt
 _USAGE = """\
 usage: qsend-sendmail [OPTION ...] [--] [RECIPIENT ...] < message
 
-  -t          also take recipients from To, Cc and Bcc
-  -i, -oi     a line with only a dot does not end the message
-  -f, -r ADDR envelope sender; '<>' is the null sender
-  -F NAME     full name for a From field that has to be added
-  -N LIST     ask for DSNs: never, or any of success,failure,delay
-  -R WHAT     what a failure report returns: full or hdrs
-  -V ID       your own id, repeated in reports
+  -t            also take recipients from To, Cc and Bcc
+  -i, -oi       a line with only a dot does not end the message
+  -f, -r ADDR   envelope sender; '<>' is the null sender
+  -F NAME       full name for a From field that has to be added
+  -N LIST       ask for DSNs: never, or any of success,failure,delay
+  -R WHAT       what a failure report returns: full or hdrs
+  -V ID         your own id, repeated in reports
   --requiretls  deliver only over verified TLS, all the way (RFC 8689)
-  -bp         list the queue (also when called as mailq)
-  -bs         speak SMTP on standard input and output
-  -q          retry everything now
-  --home DIR  instead of $QSEND_HOME or /var/qsend
+  -bi           check the aliases and put them to use (also when called as newaliases)
+  -bp           list the queue, or your own mail in it (also when called as mailq)
+  -bs           speak SMTP on standard input and output
+  -bv           say where the recipients lead, and send nothing
+  -q            retry everything now
+  --home DIR    instead of $QSEND_HOME or /var/qsend
 
-Exit status: 0 queued, 64 usage, 65 refused for good, 75 try again later, 78 bad control file."""
+Exit status: 0 queued, 64 usage, 65 refused for good, 67 unknown name (-bv), 75 try again later,
+78 bad control file."""
 
 _IGNORE_DOTS = ("oi", "oit", "oitrue", "oignoredots", "oignoredots=t", "oignoredots=true")
+_MODE_BY_NAME = {"mailq": "p", "newaliases": "i"}
 _REQUESTS = {"N": "notify", "R": "ret", "V": "envid"}
 _EXIT_CODES: dict[type[Exception], int] = {
     UsageError: os.EX_USAGE,
@@ -52,7 +56,7 @@ def _run() -> int:
         return 0
     injection = Injection()
     injection.dot_ends = True
-    mode = "p" if os.path.basename(sys.argv[0]) == "mailq" else "m"
+    mode = _MODE_BY_NAME.get(os.path.basename(sys.argv[0]), "m")
     for name, value in options:
         if name == "t":
             injection.use_header = True
@@ -70,9 +74,11 @@ def _run() -> int:
             injection.require_tls = True
         elif name == "home":
             injection.home = value
+    if mode == "v":
+        return _verify(injection.home, operands)
     if mode != "m":
         if operands or injection.use_header:
-            raise UsageError("-q, -bp and -bs queue no message, so they take no recipients")
+            raise UsageError("-q, -bi, -bp and -bs queue no message, so they take no recipients")
         return _other_mode(mode, injection.home)
     if injection.sender:  # also the default for a missing From field
         box, host = address.split(address.bounce_address(injection.sender))
@@ -96,14 +102,26 @@ def _default_to_account(environment: dict[str, str]) -> None:
             environment["USER"] = "anonymous"
 
 
+def _verify(home: str | None, operands: list[str]) -> int:
+    from qsend.cli.sendmail_aliases import verify
+
+    if not operands:
+        raise UsageError("-bv needs the addresses to verify")
+    return verify(home, [each for operand in operands for each in _addresses(operand)])
+
+
 def _other_mode(mode: str, home: str | None) -> int:
     """These load more than an injection should, so they are imported only here."""
+    if mode == "i":
+        from qsend.cli.sendmail_aliases import newaliases
+
+        return newaliases(home)
     if mode == "s":
         from qsend.intake.smtp_stdio import serve_stdio
 
         serve_stdio(home)
     elif mode == "p":
-        from qsend.cli.listing import mailq
+        from qsend.cli.mailq import mailq
 
         mailq(home)
     elif mode == "q":
