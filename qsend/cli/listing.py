@@ -7,12 +7,9 @@ from typing import Any
 from qsend.cli import daemon_link
 from qsend.cli.output import counted, say, say_json, span
 from qsend.cli.selection import Selection
-from qsend.config.files import Control, find_home, host_name
-from qsend.config.routing import Router
 from qsend.model import causes
-from qsend.model.dates import iso_time, mail_date
+from qsend.model.dates import iso_time
 from qsend.model.result import DELAYED, FAILED, Progress, Result
-from qsend.model.text import encode
 from qsend.spool.home import Home
 from qsend.spool.journal import Message
 
@@ -20,7 +17,6 @@ Flight = dict[str, Any]  # a row from `daemon_link.in_flight`
 
 _ROW = "{:<16}  {:>7}  {:>9}  {:<10}  {}"
 _FRESH_SECONDS = 2  # how long a listing goes by one answer about deliveries in flight
-_QREAD_SAFE = bytes(byte if 32 <= byte <= 126 else ord("_") for byte in range(256))
 
 
 def state_of(progress: Progress | None) -> str:
@@ -123,30 +119,3 @@ def _print_rows(message: Message, flying: dict[int, Flight]) -> None:
         elif progress and state != "delivered":
             why = f": {short_reason(progress.result)}"
         say(f"    {state:<9}  {recipient.address}{why[:300]}")
-
-
-def mailq(home_option: str | None) -> None:
-    """qmail-qread's format, to the blank."""
-    home = Home(find_home(home_option))
-    control = Control(home.path)
-    router = Router(control, control.value("me", host_name, "localhost"))
-
-    def safe(text: str) -> str:
-        return encode(text).translate(_QREAD_SAFE).decode()
-
-    for message in Selection().messages(home):
-        entry = message.entry
-        states = [state_of(progress) for progress in message.progress]
-        print(
-            f"{mail_date(entry.born, 'GMT')}  #{entry.id}  {entry.size}"
-            f"  <{safe(entry.envelope.sender)}> {' bouncing' * ('failed' in states)}"
-        )
-        channels: dict[str, list[tuple[bool, str]]] = {"local": [], "remote": []}
-        for recipient, state in zip(entry.envelope.recipients, states, strict=True):
-            local = router.local_address(recipient.address)
-            done = state in ("delivered", "failed")
-            channels["local" if local else "remote"].append((done, local or recipient.address))
-        for channel, recipients in channels.items():
-            if not all(done for done, _ in recipients):
-                for done, mailbox in recipients:
-                    print(f"{'  done' * done}\t{channel}\t{safe(mailbox)}")

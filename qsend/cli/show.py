@@ -17,6 +17,7 @@ from qsend.spool.entry import Entry
 from qsend.spool.home import Home
 from qsend.spool.journal import Message
 
+_LONGEST_TARGET = 1000  # that of a nested list names all its members
 _TLS_REQUESTS = {
     TLS_REQUIRED: "required by the sender (REQUIRETLS)",
     TLS_OPTIONAL: "optional, by the sender's request (TLS-Required: No)",
@@ -74,7 +75,8 @@ def _print_recipient(
 ) -> None:
     state = listing.in_flight_in_words(flight) if flight else listing.state_of(progress)
     say(f"{'To:':<10}<{recipient.address}> {state}")
-    request = {"NOTIFY": recipient.notify, "ORCPT": recipient.orcpt, "Target": recipient.target}
+    target = recipient.target[:_LONGEST_TARGET] + "..." * (len(recipient.target) > _LONGEST_TARGET)
+    request = {"NOTIFY": recipient.notify, "ORCPT": recipient.orcpt, "Target": target}
     details = [f"{name}: {value}" for name, value in request.items() if value]
     if progress:
         details.append(f"Attempt {progress.tries}, at {iso_time(progress.time)}:")
