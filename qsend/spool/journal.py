@@ -6,6 +6,7 @@ writing one twice is harmless, and one that is lost can only cause a repeat.
 
 import json
 from collections.abc import Iterable, Mapping
+from typing import Protocol
 from zlib import crc32
 
 from qsend.model.result import DELAYED, Progress, Result
@@ -16,10 +17,15 @@ RELEASE = "release"
 FLUSH = "flush"
 
 
+class Tally(Protocol):
+    def count_message(self, message: "Message", sign: int) -> None: ...
+    def count_recipients(self, message: "Message", indexes: Iterable[int], sign: int) -> None: ...
+
+
 class Message:
     """An entry and what has happened to it."""
 
-    __slots__ = ("bad_records", "entry", "has_journal", "held", "progress")
+    __slots__ = ("bad_records", "entry", "has_journal", "held", "progress", "tally")
 
     def __init__(self, entry: Entry) -> None:
         self.entry = entry
@@ -27,6 +33,7 @@ class Message:
         self.held = False
         self.has_journal = False
         self.bad_records = 0
+        self.tally: Tally | None = None  # totals that include it, and so must hear of each change
 
     def pending(self) -> list[int]:
         """The recipients that will be tried again."""
@@ -37,14 +44,24 @@ class Message:
         return min(times, default=None)
 
     def update(self, changes: Mapping[int, Progress]) -> None:
+        if self.tally:
+            self.tally.count_recipients(self, changes, -1)
         for index, progress in changes.items():
             self.progress[index] = progress
+        if self.tally:
+            self.tally.count_recipients(self, changes, 1)
 
     def obey(self, order: str) -> None:
         if order != FLUSH:
+            if self.tally:
+                self.tally.count_message(self, -1)
             self.held = order == HOLD
+            if self.tally:
+                self.tally.count_message(self, 1)
         if order != HOLD:
-            self.progress = [p and p._replace(due=min(p.due, p.time)) for p in self.progress]
+            self.progress = [
+                p._replace(due=p.time) if p and p.due > p.time else p for p in self.progress
+            ]
 
     def replay(self, lines: Iterable[bytes]) -> None:
         self.has_journal = True
@@ -64,6 +81,10 @@ class Message:
         if "order" in record:
             self.obey(record["order"])
             return
+        if "reported" in record:
+            told = ((i, self.progress[i]) for i in record["reported"])
+            self.update({i: p._replace(told=True) for i, p in told if p})
+            return
         indexes, result = record.pop("to"), Result(**record.pop("result"))
         self.update(dict.fromkeys(indexes, Progress(result, **record)))
 
@@ -82,6 +103,10 @@ def _record(indexes: list[int], progress: Progress) -> dict[str, object]:
     if not progress.spared:
         del record["spared"]
     return record
+
+
+def encode_told(indexes: Iterable[int]) -> bytes:
+    return _line({"reported": list(indexes)})
 
 
 def encode_order(order: str) -> bytes:
