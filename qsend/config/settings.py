@@ -6,6 +6,7 @@ import ssl
 from qsend.config import network, notices
 from qsend.config.files import Control, SubmitSettings, host_name, mail_domain, number
 from qsend.config.routing import Router
+from qsend.config.senders import SenderRewrites
 from qsend.errors import explain
 from qsend.model.retry import Schedule
 from qsend.model.text import excerpt
@@ -19,10 +20,11 @@ class Settings(SubmitSettings):
         if not value("me", str, ""):
             control.errors.append("control/me: this host's name is missing")
         self.router = Router(control, self.me)
+        self.rewritesender = SenderRewrites(control)
         self.helohost = value("helohost", host_name, self.me)
         self.concurrencylocal = value("concurrencylocal", number, 10)
-        self.concurrencyremote = value("concurrencyremote", number, 20)
-        self.concurrencydestination = value("concurrencydestination", _positive, 10)
+        self.concurrencyremote = value("concurrencyremote", number, 500)
+        self.concurrencydestination = value("concurrencydestination", _positive, 20)
         self.timeoutconnect = value("timeoutconnect", _positive, 60)
         self.timeoutremote = value("timeoutremote", _positive, 1200)
         self.timeoutprogram = value("timeoutprogram", _positive, 600)
