@@ -11,7 +11,7 @@ from test_addresses import ADDRESSES
 
 from qsend.bounces import read_bounce
 from qsend.model import header
-from qsend.model.envelope import DOUBLE_BOUNCE, NOTICE, Envelope, Recipient
+from qsend.model.envelope import DOUBLE_BOUNCE, NOTICE, TLS_REQUIRED, Envelope, Recipient
 from qsend.model.result import Progress, Result
 from qsend.model.retry import Schedule
 from qsend.notices import compose, policy
@@ -29,10 +29,17 @@ REFUSED = Result(
     "550-5.1.1 no such user\n550 5.1.1 check the spelling", "Giving up on 192.0.2.7.", **FAR,
 )  # fmt: skip
 BUSY = Result("delayed", "4.3.0", "192.0.2.7 failed on DATA command.", "451 4.3.0 try later", **FAR)
+TOO_LARGE = Result(
+    "failed", "5.3.4", "The message has 31415926 bytes, and 192.0.2.8 takes at most 10240000."
+)
+UNREACHABLE = Result(
+    "failed", "4.4.1", "Cannot connect to mx.down.test (192.0.2.9 port 25): timed out.",
+    closing="I am giving up now; this message has been in the queue too long.",
+)  # fmt: skip
 TAKEN = Result("relayed", "2.0.0", "192.0.2.7 accepted message.", "250 ok", **FAR)
 
 
-def write(items, sender=ALICE, content=LETTER, request=None, chunk=7, **settings):
+def composed(items, sender=ALICE, content=LETTER, request=None, chunk=7, age=60, **settings):
     envelope = Envelope(sender, [recipient for recipient, _ in items], **request or {})
 
     def chunks():
@@ -41,12 +48,20 @@ def write(items, sender=ALICE, content=LETTER, request=None, chunk=7, **settings
     notice = Notice(
         SETTINGS._replace(**settings),
         Original(1767261600000001, BORN, envelope, len(content), header.leading(content), chunks),
-        [(recipient, Progress(result, BORN + 60, 1)) for recipient, result in items],
+        [(recipient, Progress(result, BORN + age, 1)) for recipient, result in items],
         1767261660000002,
-        BORN + 60,
+        BORN + age,
         "=_boundary",
     )
-    return b"".join(compose.compose(notice)[1])
+    return compose.compose(notice)
+
+
+def write(items, **options):
+    return b"".join(composed(items, **options)[1])
+
+
+def shorten(*chunks):
+    return b"".join(compose.again(Envelope("", [Recipient(ALICE)]), iter(chunks))[2])
 
 
 def plain(result=REFUSED, **options):
@@ -59,7 +74,16 @@ def asked(notify, result, mailbox="bob@far.test", **options):
 
 GOLDEN = {
     "qsbmf": plain,
-    "qsbmf-shortened": lambda: compose.shorten(iter([plain()])),
+    "qsbmf-causes": lambda: write(
+        [
+            (Recipient("bob@far.test"), REFUSED),
+            (Recipient("carol@small.test"), TOO_LARGE),
+            (Recipient("dan@down.test"), UNREACHABLE),
+        ],
+        age=604800,
+        texts={"help": "Questions? Write to help@qsend.test."},
+    ),
+    "qsbmf-shortened": lambda: shorten(plain()),
     "double-bounce": lambda: write([(Recipient(ALICE), REFUSED)], sender="", content=plain()),
     "dsn-failed": lambda: write(
         [(Recipient("bob@far.test", "FAILURE", "rfc822;Bob+2Btea@Far.test"), REFUSED)],
@@ -125,7 +149,8 @@ def test_who_hears(row):
 
         def audience(sender, overdue=True, action=action, **kind):
             envelope = Envelope(sender, [recipient], **kind)
-            return policy.audience(envelope, recipient, Result(action, "5.0.0", ""), overdue)
+            state = Progress(Result(action, "5.0.0", ""), BORN + 14399 + overdue, 1)
+            return "".join(policy.owed(envelope, [(0, state)], BORN, SETTINGS.schedule))
 
         assert audience(ALICE) == (policy.SENDER if answer == "yes" else policy.NOBODY)
         assert audience("") == (policy.POSTMASTER if action == "failed" else policy.NOBODY)
@@ -136,9 +161,9 @@ def test_who_hears(row):
 @pytest.mark.parametrize(
     ("kind", "full_copy", "status", "reply", "expected"),
     [
-        (NOTICE, True, "5.3.4", "", policy.SHORTER),
-        (NOTICE, True, "5.0.0", "554 message too large", policy.SHORTER),
-        (DOUBLE_BOUNCE, True, "5.2.3", "", policy.SHORTER),
+        (NOTICE, True, "5.3.4", "", policy.AGAIN),
+        (NOTICE, True, "5.0.0", "554 message too large", policy.AGAIN),
+        (DOUBLE_BOUNCE, True, "5.2.3", "", policy.AGAIN),
         (NOTICE, True, "5.2.2", "552 5.2.2 full", policy.POSTMASTER),
         (NOTICE, False, "5.3.4", "", policy.POSTMASTER),
     ],
@@ -180,7 +205,7 @@ def test_what_we_write_reads_back(mailboxes, reply, content, as_dsn, shortened):
     items = [(Recipient(mailbox), result) for mailbox in mailboxes]
     notice = write(items, content=content, always_dsn=as_dsn, chunk=1000)
     if shortened:
-        notice = compose.shorten(iter([notice[:700], notice[700:]]))
+        notice = shorten(*(notice[at : at + 700] for at in range(0, len(notice), 700)))
         assert b"Subject: tea" in notice and b"Bring cake" not in notice and b"shortened" in notice
     reports = read_bounce(notice)
     assert [(r.recipient, r.action, r.status) for r in reports] == [
@@ -229,3 +254,81 @@ def test_a_name_without_dots_is_not_called_a_dns_name():
     assert (
         dsn_groups(plain(always_dsn=True, me="box"))[0]["Reporting-MTA"] == "x-local-hostname; box"
     )
+
+
+@pytest.mark.parametrize(
+    ("host", "written"),
+    [
+        ("192.0.2.7", "dns; [192.0.2.7]"),
+        ("[192.0.2.7]", "dns; [192.0.2.7]"),
+        ("2001:db8::7", "dns; [IPv6:2001:db8::7]"),
+        ("[ipv6:2001:db8::7]", "dns; [IPv6:2001:db8::7]"),
+        ("7.test", "dns; 7.test"),
+        ("/run/dovecot/lmtp", None),
+    ],
+)
+def test_remote_mta_is_a_name_or_a_literal(host, written):
+    stored = Result("delivered", "2.0.0", f"{host} accepted message.", "250 ok", host=host, ip=host)
+    group = dsn_groups(asked("SUCCESS", stored))[1]
+    assert (group["Action"], group.get("Remote-MTA")) == ("delivered", written)
+
+
+def test_no_header_line_is_one_that_ezmlm_drops():
+    for notice in (plain(), plain(always_dsn=True)):
+        assert b"\nAuto-Submitted:" not in notice
+        assert email.message_from_bytes(notice)["Auto-Submitted"] == "auto-replied"
+
+
+def test_a_delay_warning_does_not_talk_of_giving_up():
+    assert b"Giving up" not in asked("DELAY", BUSY._replace(closing=REFUSED.closing))
+
+
+def test_a_default_warning_is_a_dsn_apart_from_the_bounce():
+    recipients = [Recipient("gone@far.test"), Recipient("slow@far.test")]
+    states = [Progress(result, BORN + 14400, 1) for result in (REFUSED, BUSY)]
+
+    def owed(schedule):
+        found = policy.owed(Envelope(ALICE, recipients), enumerate(states), BORN, schedule)
+        return sorted(list(named) for named in found.values())
+
+    assert owed(SETTINGS.schedule) == [[0]]
+    assert owed(SETTINGS.schedule._replace(warns_by_default=True)) == [[0], [1]]
+    assert dsn_groups(plain(BUSY))[1]["Action"] == "delayed"
+
+
+@pytest.mark.parametrize("ret", ["", "FULL"])
+@pytest.mark.parametrize("sender", [ALICE, ""])
+def test_requiretls_keeps_the_body_out_of_a_protected_notice(ret, sender):
+    request = {"ret": ret, "tls_request": TLS_REQUIRED}
+    envelope, content = composed([(Recipient("b@far.test"), REFUSED)], sender, request=request)
+    notice = b"".join(content)
+    assert b"Subject: tea" in notice and b"At four" not in notice
+    assert envelope.tls_request == TLS_REQUIRED
+    assert [report.recipient for report in read_bounce(notice)] == ["b@far.test"]
+
+
+def test_a_protected_notice_that_finds_no_verified_tls_goes_again_without_the_request():
+    items = [(Recipient("b@far.test"), REFUSED)]
+    envelope, content = composed(items, request={"tls_request": TLS_REQUIRED})
+    notice = b"".join(content)
+
+    def audience(envelope, result):
+        return policy.audience(envelope, envelope.recipients[0], result)
+
+    unmet = Result("failed", "5.7.10", "The server cannot be verified.")
+    assert audience(envelope, unmet) == policy.AGAIN
+    assert audience(envelope, REFUSED) == audience(envelope, TOO_LARGE) == policy.POSTMASTER
+    _, second, content = compose.again(envelope, iter([notice]))
+    assert (second.tls_request, b"".join(content)) == ("", notice)
+    assert audience(second, unmet) == policy.POSTMASTER
+
+
+@pytest.mark.parametrize("as_dsn", [False, True])
+def test_a_long_notice_is_made_and_shortened_in_small_blocks(as_dsn):
+    items = [(Recipient(f"r{number}@far.test"), REFUSED) for number in range(2000)]
+    envelope, content = composed(items, always_dsn=as_dsn)
+    blocks = list(content)
+    shorter = list(compose.again(envelope, iter(blocks))[2])
+    assert max(map(len, blocks + shorter)) < 70_000 < sum(map(len, shorter)) / 4
+    notice = b"".join(shorter)
+    assert len(read_bounce(notice)) == 2000 and b"shortened" in notice and b"At four" not in notice

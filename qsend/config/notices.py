@@ -1,9 +1,13 @@
 """The control files that shape notices."""
 
+import os
+
 from qsend.config.files import Control, host_name, number
+from qsend.errors import explain
 from qsend.model import address
 from qsend.model.retry import Schedule
 from qsend.model.text import excerpt
+from qsend.notices import templates
 from qsend.notices.policy import NoticeSettings
 
 
@@ -19,7 +23,40 @@ def read(control: Control, me: str, schedule: Schedule) -> NoticeSettings:
         always_dsn=value("bounceformat", _always_dsn, False),
         max_bytes=value("bouncemaxbytes", number, 0),
         schedule=schedule,
+        texts=_texts(control),
     )
+
+
+def _texts(control: Control) -> dict[str, str]:
+    control.known.add("bouncetext")
+    try:
+        present = os.listdir(f"{control.directory}/bouncetext")
+    except FileNotFoundError:
+        present = []
+    except OSError as error:
+        control.errors.append(explain(error))
+        return {}
+    for name in sorted(set(present).difference(templates.NAMES)):
+        if not name.startswith("."):
+            control.warnings.append(
+                f"control/bouncetext/{name}: no notice uses a text of this name"
+            )
+    return {name: text for name in templates.NAMES if (text := _template(control, name))}
+
+
+def _template(control: Control, name: str) -> str:
+    """Without comments, and without blank lines, which would end QSBMF's opening paragraph."""
+    kept: list[str] = []
+    for place, raw in enumerate((control.text(f"bouncetext/{name}") or "").split("\n"), 1):
+        if (line := raw.rstrip()) and not line.startswith("#"):
+            try:
+                templates.check_line(name, line)
+                if kept and name.startswith("subject-"):
+                    raise ValueError("a subject has only one line")
+                kept.append(line)
+            except ValueError as error:
+                control.errors.append(f"control/bouncetext/{name}:{place}: {error}")
+    return "\n".join(kept)
 
 
 def _always_dsn(text: str) -> bool:

@@ -12,6 +12,7 @@ from qsend.model.result import DELAYED, FAILED, Result
 
 UNKNOWN = "unknown"
 TOO_LARGE = "too-large"
+TLS_POLICY = "tls-policy"
 
 STATUS = re.compile(r"(?<![\d.])([245])\.(\d{1,3})\.(\d{1,3})(?!\.?\d)", re.A)
 
@@ -30,7 +31,7 @@ CAUSES = {
     "greylisted": ("policy", "greylisted"),
     "rate-limit": ("policy", "too much mail at once"),
     "relay-refused": ("policy", "relaying or login refused"),
-    "tls-policy": ("policy", "TLS policy not met"),
+    TLS_POLICY: ("policy", "TLS policy not met"),
     "policy": ("policy", "refused by a rule"),
     "unreachable": ("temporary", "server unreachable"),
     "try-later": ("temporary", "asked to try later"),
@@ -48,7 +49,7 @@ _SPECIFIC_CODES = {
     "mailbox-full": "2.2",
     TOO_LARGE: "2.3 3.4",
     "no-smtputf8": "6.7 6.9",
-    "tls-policy": "7.10 7.30",
+    TLS_POLICY: "7.10 7.30",
     "unauthenticated": "7.20 7.21 7.22 7.23 7.24 7.26 7.509 7.515",
     "host-blocked": "7.25 7.511 7.606 7.708",
     "sending-limit": "1.90 7.232 7.233",
@@ -59,7 +60,7 @@ _BAD_ADDRESS_CODES = {"no-mailbox": "1.1 1.3", "no-domain": "1.2 1.10", "mailbox
 # Where no server spoke, these say all: the words beside them are an error text, not a refusal.
 _WITHOUT_REPLY = {
     **dict.fromkeys(("4.4.1", "4.4.2", "4.4.3", "4.4.4"), "unreachable"),
-    "4.7.5": "tls-policy",
+    "4.7.5": TLS_POLICY,
 }
 
 # Sentences of ours that settle the matter, whatever a server said beside them.
@@ -147,7 +148,7 @@ def _weigh(status: str, stage: str, reply_class: str, quoted: frozenset[str], wo
     if not reply_class and status in _WITHOUT_REPLY:
         return _WITHOUT_REPLY[status]
     if stage in ("tls", "login") and status != "4.4.2":  # 4.4.2: the server was closing down
-        return "tls-policy" if stage == "tls" else "relay-refused"
+        return TLS_POLICY if stage == "tls" else "relay-refused"
     is_final = "4" not in (status[:1], reply_class) and "4.7" not in every
     about_recipient = is_final and stage in ("", "rcpt")
     if about_recipient and "4.1" in quoted and "recipient address rejected: access denied" in words:

@@ -7,28 +7,15 @@ from qsend.model.dates import mail_date
 from qsend.model.envelope import Recipient
 from qsend.model.result import DELAYED, DELIVERED, EXPANDED, FAILED, RELAYED, Progress
 from qsend.model.text import printable
-from qsend.notices.notice import Notice, survey
+from qsend.notices.notice import Notice, blocks, survey
+from qsend.notices.opening import Opening
 
 COPY_MARK = "Content-Description: Returned message\n\n"
 WHOLE = "The message is attached.\n"
 HEADER_ONLY = "Only the header of the message is attached.\n"
 SHORTENED = "The attached copy is shortened to its header, because of its size.\n"
 
-_EXPLANATIONS = {
-    FAILED: "Your message could not be delivered to these addresses, and no further\n"
-    "attempts will be made. Check each reason before you send it again.\n",
-    DELAYED: "Your message has not yet reached these addresses. You need not send it\n"
-    "again: attempts will go on until {until}.\n",
-    DELIVERED: "Your message was delivered to these addresses. You need do nothing.\n",
-    RELAYED: "Your message was handed to a server that does not confirm delivery, for\n"
-    "these addresses. You need do nothing, and will hear more only if it fails.\n",
-    EXPANDED: "Your message reached these addresses, each of which passes it on to several\n"
-    "others. You need do nothing.\n",
-}
-_TO_POSTMASTER = """\
-A bounce, or other mail with no return address, could not be delivered to
-these addresses. It comes to you, the postmaster, so that it is not lost.
-"""
+_ACTIONS = (FAILED, DELAYED, DELIVERED, RELAYED, EXPANDED)  # in the order of their paragraphs
 
 
 def returns_body(notice: Notice) -> bool:
@@ -38,6 +25,8 @@ def returns_body(notice: Notice) -> bool:
 
 def _body_wanted(notice: Notice) -> bool:
     """RFC 3461 section 4.3. The postmaster holds the last copy, whatever RET says."""
+    if notice.withholds_body:
+        return False
     failed = any(state.result.action == FAILED for _, state in notice.items)
     return failed and (notice.is_double_bounce or notice.original.envelope.ret.upper() != "HDRS")
 
@@ -50,6 +39,16 @@ def copy_type(header: bytes, whole: bool) -> str:
 
 def write(notice: Notice) -> Iterator[bytes]:
     original, whole = notice.original, returns_body(notice)
+    opening = Opening(notice)
+    actions = {state.result.action for _, state in notice.items}
+    openings = {action: opening.paragraph(action) for action in _ACTIONS if action in actions}
+
+    def words() -> Iterator[str]:
+        yield opening.text("greeting") + "\n"
+        for action, paragraph in openings.items():
+            yield "\n" + paragraph
+            yield from notice.paragraphs(action)
+        yield "\n" + (WHOLE if whole else SHORTENED if _body_wanted(notice) else HEADER_ONLY)
 
     def copy() -> Iterator[bytes]:
         chunks = original.chunks() if whole else notice.capped([original.header])
@@ -60,45 +59,37 @@ def write(notice: Notice) -> Iterator[bytes]:
             f"\n--{notice.boundary}\nContent-Type: {kind}\nContent-Transfer-Encoding: {encoding}\n"
         )
 
-    words, fields = _for_people(notice), _for_programs(notice)
-    charset, words_encoding = survey([words.encode()])
-    fields_encoding, copy_encoding = survey([fields.encode()])[1], survey(copy())[1]
-    report_type = "delivery-status" if fields.isascii() else "global-delivery-status"
-    actions = {state.result.action for _, state in notice.items}
-    topic = "Failure" if FAILED in actions else "Delay" if DELAYED in actions else "Success"
+    # The labels come before what they describe, so each part is made twice rather than kept.
+    charset, words_encoding = survey(blocks(words()))
+    fields_encoding, copy_encoding = survey(blocks(_fields(notice)))[1], survey(copy())[1]
+    report_type = "delivery-status" if fields_encoding == "7bit" else "global-delivery-status"
+    topic = "failure" if FAILED in actions else "delay" if DELAYED in actions else "success"
     yield (
-        f"{notice.common_header(f'Delivery Status Notification ({topic})')}"
+        f"{notice.common_header(_encoded(opening.text(f'subject-{topic}')))}"
         f"Content-Type: multipart/report; report-type={report_type};\n"
         f' boundary="{notice.boundary}"\n'
         f"Content-Transfer-Encoding: {max(words_encoding, fields_encoding, copy_encoding)}\n"
-        f"{part(f'text/plain; charset={charset}', words_encoding)}\n{words}"
-        f"{part(f'message/{report_type}', fields_encoding)}\n{fields}"
-        f"{part(copy_type(original.header, whole), copy_encoding)}{COPY_MARK}"
+        f"{part(f'text/plain; charset={charset}', words_encoding)}\n"
     ).encode()
+    yield from blocks(words())
+    yield f"{part(f'message/{report_type}', fields_encoding)}\n".encode()
+    yield from blocks(_fields(notice))
+    yield f"{part(copy_type(original.header, whole), copy_encoding)}{COPY_MARK}".encode()
     yield from copy()
     yield f"\n--{notice.boundary}--\n".encode()
 
 
-def _retry_until(notice: Notice) -> str:
-    return mail_date(notice.original.born + notice.settings.schedule.lifetime, "+0000")
+def _encoded(subject: str) -> str:
+    """RFC 2047."""
+    if subject.isascii():
+        return subject
+    from email.header import Header
+
+    return Header(subject, "utf-8", header_name="Subject").encode()
 
 
-def _for_people(notice: Notice) -> str:
-    paragraphs = [f"This is the mail system at {notice.settings.host}.\n"]
-    for action, explanation in _EXPLANATIONS.items():
-        named = [
-            f"<{who.address}>:\n{state.result.reason()}\n"
-            for who, state in notice.items
-            if state.result.action == action
-        ]
-        if named:
-            explanation = _TO_POSTMASTER if notice.is_double_bounce else explanation
-            paragraphs += [explanation.format(until=_retry_until(notice)), *named]
-    attached = WHOLE if returns_body(notice) else SHORTENED if _body_wanted(notice) else HEADER_ONLY
-    return "\n".join([*paragraphs, attached])
-
-
-def _for_programs(notice: Notice) -> str:
+def _fields(notice: Notice) -> Iterator[str]:
+    """The part for programs: a group of fields about the message, then one for each recipient."""
     envelope, me = notice.original.envelope, notice.settings.me
     per_message = {
         "Original-Envelope-Id": dsn_request.xtext_decode(envelope.envid),
@@ -106,10 +97,13 @@ def _for_programs(notice: Notice) -> str:
         "Received-From-MTA": envelope.client and f"dns; {envelope.client}",
         "Arrival-Date": mail_date(notice.original.born, "+0000"),
     }
-    groups = [per_message, *(_recipient_fields(notice, *item) for item in notice.items)]
-    return "\n".join(
-        "".join(f"{name}: {value}\n" for name, value in group.items() if value) for group in groups
-    )
+    yield _group(per_message)
+    for recipient, state in notice.items:
+        yield "\n" + _group(_recipient_fields(notice, recipient, state))
+
+
+def _group(fields: dict[str, str]) -> str:
+    return "".join(f"{name}: {value}\n" for name, value in fields.items() if value)
 
 
 def _recipient_fields(notice: Notice, recipient: Recipient, state: Progress) -> dict[str, str]:
@@ -120,12 +114,22 @@ def _recipient_fields(notice: Notice, recipient: Recipient, state: Progress) -> 
         "Final-Recipient": _typed("rfc822", address.wire_form(recipient.address)),
         "Action": result.action,
         "Status": result.status,
-        "Remote-MTA": result.host and f"dns; {result.host}",
+        "Remote-MTA": _remote_mta(result.host),
         "Diagnostic-Code": _diagnostic(state),
         "Last-Attempt-Date": mail_date(state.time, "+0000"),
         "Final-Log-ID": str(notice.original.id),
-        "Will-Retry-Until": _retry_until(notice) if result.action == DELAYED else "",
+        "Will-Retry-Until": notice.retry_until if result.action == DELAYED else "",
     }
+
+
+def _remote_mta(host: str) -> str:
+    """An address is written as a literal (RFC 5321 section 4.1.3). A socket has no DNS name."""
+    if not host or "/" in host:
+        return ""
+    bare = host.strip("[]").lower().removeprefix("ipv6:")
+    if ":" in bare:
+        return f"dns; [IPv6:{bare}]"
+    return f"dns; [{bare}]" if bare.replace(".", "").isdigit() else f"dns; {host}"
 
 
 def _typed(kind: str, mailbox: str) -> str:

@@ -2,15 +2,17 @@
 
 import codecs
 from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
-from qsend.model import address, header
+from qsend.model import address, causes, header
 from qsend.model.dates import mail_date, message_id
-from qsend.model.envelope import Envelope, Recipient
+from qsend.model.envelope import NOTICE, TLS_REQUIRED, Envelope, Recipient
 from qsend.model.result import Progress
 from qsend.notices.policy import NoticeSettings
 
 _MOST_REFERENCES = 10
+_PIECES_IN_A_BLOCK = 200
 
 
 class Original(NamedTuple):
@@ -42,6 +44,22 @@ class Notice(NamedTuple):
     def is_over_cap(self) -> bool:
         return 0 < self.settings.max_bytes < self.original.size
 
+    @property
+    def withholds_body(self) -> bool:
+        """RFC 8689 section 5. A notice of ours has withheld the body already."""
+        envelope = self.original.envelope
+        return envelope.tls_request == TLS_REQUIRED and envelope.kind != NOTICE
+
+    @property
+    def retry_until(self) -> str:
+        return mail_date(self.original.born + self.settings.schedule.lifetime, "+0000")
+
+    def paragraphs(self, action: str) -> Iterator[str]:
+        """One for each recipient with that action, with a blank line before it."""
+        for who, state in self.items:
+            if state.result.action == action:
+                yield f"\n<{who.address}>:\n{causes.for_display(state.result)}\n"
+
     def common_header(self, subject: str) -> str:
         to = self.to if "@" in self.to else f"{self.to}@{self.settings.host}"
         lines = [
@@ -50,7 +68,9 @@ class Notice(NamedTuple):
             f"To: {address.wire_form(to)}",
             f"Subject: {subject}",
             f"Message-ID: {message_id(self.time, self.id, self.settings.me)}",
-            "Auto-Submitted: auto-replied",  # RFC 3834 section 5
+            # RFC 3834 section 5. Case does not matter in a field's name, except to ezmlm-idx: it
+            # drops mail with a line that starts "Auto-Submitted:", and would never see a bounce.
+            "Auto-submitted: auto-replied",
             "MIME-Version: 1.0",
         ]
         if own := header.message_ids(self.original.header)[:1]:
@@ -69,6 +89,13 @@ class Notice(NamedTuple):
             yield lines + newline
             if (room := room - len(chunk)) <= 0:
                 return
+
+
+def blocks(pieces: Iterable[str]) -> Iterator[bytes]:
+    """Small pieces of text, joined into blocks that are worth handling."""
+    remaining = iter(pieces)
+    while some := list(islice(remaining, _PIECES_IN_A_BLOCK)):
+        yield "".join(some).encode()
 
 
 def survey(chunks: Iterable[bytes]) -> tuple[str, str]:

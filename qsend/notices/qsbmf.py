@@ -4,40 +4,42 @@ from collections.abc import Iterator
 from itertools import chain
 
 from qsend.model import address
-from qsend.notices.notice import Notice, survey
+from qsend.model.result import FAILED
+from qsend.notices.notice import Notice, blocks, survey
+from qsend.notices.opening import Opening
 
 BREAK = "--- Below this line is "
-HEADER_ONLY = "The copy is shortened to its header: the whole was refused for its size.\n"
-
-_FAILED = """\
-Your message could not be delivered to the addresses below, and no further
-attempts will be made. Check each reason before you send it again.
-"""
-_BOUNCE_FAILED = """\
-A bounce, or other mail with no return address, could not be delivered to
-the addresses below. It comes to you, the postmaster, so that it is not lost.
-"""
+TOO_LARGE = "The copy is shortened to its header: the whole was refused for its size.\n"
+_WITHHELD = "The copy is shortened to its header: the message was sent with REQUIRETLS.\n"
 
 
 def write(notice: Notice) -> Iterator[bytes]:
     original = notice.original
-    double = notice.is_double_bounce
-    opening = f"Hi. This is the qmail-send program at {notice.settings.host}.\n"
-    paragraphs = [
-        opening + (_BOUNCE_FAILED if double else _FAILED),
-        *(f"<{who.address}>:\n{state.result.reason()}\n" for who, state in notice.items),
-        BREAK + ("the original bounce.\n" if double else "a copy of the message.\n"),
-        f"Return-Path: <{address.quote(address.bounce_address(original.envelope.sender))}>\n",
-    ]
-    if notice.is_over_cap:
-        paragraphs[-2] += (
-            f"The copy is shortened to at most {notice.settings.max_bytes}"
-            f" of its {original.size} bytes.\n"
-        )
-    text = "\n".join(paragraphs).encode()
-    charset, encoding = survey(chain([text], notice.capped(original.chunks())))
+    greeting = f"Hi. This is the qmail-send program at {notice.settings.host}.\n"
+    opening = greeting + Opening(notice).paragraph(FAILED)
+
+    def body() -> Iterator[bytes]:
+        yield from blocks(chain([opening], notice.paragraphs(FAILED), [_break_paragraph(notice)]))
+        yield from notice.capped([original.header] if notice.withholds_body else original.chunks())
+
+    charset, encoding = survey(body())
     yield (
         notice.common_header("failure notice")
         + f"Content-Type: text/plain; charset={charset}\nContent-Transfer-Encoding: {encoding}\n\n"
-    ).encode() + text
-    yield from notice.capped(original.chunks())
+    ).encode()
+    yield from body()
+
+
+def _break_paragraph(notice: Notice) -> str:
+    """With the line that QSBMF puts before the copy."""
+    original = notice.original
+    text = "the original bounce.\n" if notice.is_double_bounce else "a copy of the message.\n"
+    if notice.withholds_body:
+        text += _WITHHELD
+    elif notice.is_over_cap:
+        text += (
+            f"The copy is shortened to at most {notice.settings.max_bytes}"
+            f" of its {original.size} bytes.\n"
+        )
+    sender = address.quote(address.bounce_address(original.envelope.sender))
+    return f"\n{BREAK}{text}\nReturn-Path: <{sender}>\n"

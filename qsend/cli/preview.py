@@ -1,0 +1,22 @@
+"""qsend preview: a sample notice, in this home's format and wording."""
+
+import sys
+import time
+
+from qsend.config.settings import load_settings
+from qsend.errors import UsageError
+from qsend.notices import compose, samples
+from qsend.spool.home import Home
+
+
+def preview(home: Home, kind: str, cause: str | None) -> None:
+    if kind not in samples.KINDS:
+        raise UsageError(
+            f"{kind!a} is not a kind of notice; choose from {', '.join(samples.KINDS)}"
+        )
+    try:
+        result = samples.result(kind, cause)
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    notice = samples.notice(load_settings(home.path).notices, kind, result, time.time())
+    sys.stdout.buffer.writelines(compose.compose(notice)[1])
