@@ -60,7 +60,8 @@ def test_any_history_gives_the_figures_of_what_is_left(seed):
     for step in range(700):
         if not queue or dice.random() < 0.4:
             to = [f"u{n}@D{dice.randrange(6)}.test" for n in range(dice.randint(1, 4))]
-            queue.append(message(NOW - dice.randrange(dice.choice([900, WEEK])), *to, id=step + 1))
+            born = NOW - dice.randrange(dice.choice([900, WEEK]))
+            queue.append(message(born, *to, id=dice.choice([1, born * 10**6]) + step))
             facts = count(census, 1, queue[-1])
         elif dice.random() < 0.3:
             facts = count(census, -1, queue.pop(dice.randrange(len(queue))))

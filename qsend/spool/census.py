@@ -3,9 +3,9 @@
 Whatever is counted with sign 1 must later be counted, unchanged, with sign -1, in any order. A
 message and its recipients are counted apart, so that a long list can be taken in slices.
 
-It keeps eight bytes a message and four a pending recipient. Totals and the oldest message are
-exact. The figures by domain are exact within the bounds in domain_tally.py, and the snapshot says
-when they are not.
+It keeps four bytes for each message and each pending recipient. Totals and the oldest message
+are exact. The figures by domain are exact within the bounds in domain_tally.py, and the snapshot
+says when they are not.
 """
 
 import heapq
@@ -28,8 +28,7 @@ _ROWS = 10  # domains in each table
 _AGE_MINUTES = (5, 10, 20, 40, 80, 160, 320, 640, 1280)  # the columns of Postfix's qshape
 
 _LAST_SECOND = (1 << 32) - 1
-_ID_BITS = 52
-_ERA_BITS = 64 - _ID_BITS
+_ERA_SECONDS, _ID_RANGE = 1 << 12, 1 << 52  # together, 64 bits
 
 _domain_key = lru_cache(256)(address.domain_key)
 
@@ -41,14 +40,23 @@ def _birth(message: Message) -> int:
 
 
 class _Births:
-    """Every message's birth and id. Their low bits share one number; the rest is a group's key."""
+    """Every message's birth and id, grouped by their high bits so that only the low ones are kept.
+
+    An id is the time of birth in microseconds, so four bytes of it say all. After a step of the
+    clock it may not be, and then eight bytes hold the low bits of both.
+    """
 
     def __init__(self) -> None:
-        self._groups: dict[tuple[int, int], SortedNumbers] = {}
+        self._groups: dict[tuple[int | None, int], SortedNumbers] = {}
 
     def count(self, second: int, id: int, sign: int) -> None:
-        key = second >> _ERA_BITS, id >> _ID_BITS
-        number = (second & (1 << _ERA_BITS) - 1) << _ID_BITS | id & (1 << _ID_BITS) - 1
+        key: tuple[int | None, int]
+        if id // 1_000_000 == second:
+            key, number, typecode = (None, id >> 32), id & 0xFFFFFFFF, "I"
+        else:
+            era, offset = divmod(second, _ERA_SECONDS)
+            id_high, id_low = divmod(id, _ID_RANGE)
+            key, number, typecode = (era, id_high), offset * _ID_RANGE + id_low, "Q"
         group = self._groups.get(key)
         if sign < 0:
             if group and group.remove(number) and not group.count:
@@ -56,14 +64,18 @@ class _Births:
         elif group:
             group.add(number)
         else:
-            self._groups[key] = SortedNumbers("Q", number)
+            self._groups[key] = SortedNumbers(typecode, number)
 
     def first(self) -> tuple[int, int] | None:
         """The birth and id of the oldest message."""
         firsts = []
         for (era, id_high), group in self._groups.items():
-            offset, id_low = divmod(group.smallest(), 1 << _ID_BITS)
-            firsts.append((era << _ERA_BITS | offset, id_high << _ID_BITS | id_low))
+            if era is None:
+                id = id_high << 32 | group.smallest()
+                firsts.append((id // 1_000_000, id))
+            else:
+                offset, id_low = divmod(group.smallest(), _ID_RANGE)
+                firsts.append((era * _ERA_SECONDS + offset, id_high * _ID_RANGE + id_low))
         return min(firsts, default=None)
 
 
