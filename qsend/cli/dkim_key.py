@@ -3,6 +3,9 @@
 import base64
 import os
 
+from cryptography.hazmat.primitives import serialization as form
+from cryptography.hazmat.primitives.asymmetric import rsa
+
 from qsend.cli.output import complain, say
 from qsend.config.files import mail_domain
 from qsend.errors import UsageError
@@ -16,11 +19,6 @@ _TXT_STRING = 255  # RFC 1035 section 3.3
 
 def dkim_key(home: Home, domain: str, selector: str) -> None:
     """An existing key is kept, and its record printed again."""
-    try:
-        from cryptography.hazmat.primitives import serialization as form
-        from cryptography.hazmat.primitives.asymmetric import rsa
-    except ImportError:
-        raise dkim.KeyTrouble(dkim.NEEDS_EXTRA) from None
     try:
         domain = mail_domain(domain)
     except ValueError as error:
@@ -36,9 +34,8 @@ def dkim_key(home: Home, domain: str, selector: str) -> None:
         durable.create_file(path, pem, 0o600)
         if os.geteuid() == 0:
             os.chown(path, os.stat(home.queue).st_uid, -1)
-        complain(f"wrote {path}; publish this record, then send the daemon HUP")
-    public = dkim.load_keys(directory)[selector].public_key()
-    der = public.public_bytes(form.Encoding.DER, form.PublicFormat.SubjectPublicKeyInfo)
+        complain(f"wrote {path}; publish this record, then run qsend reload")
+    der = dkim.public_key(dkim.load_keys(directory)[selector])
     record = f"v=DKIM1; k=rsa; p={base64.b64encode(der).decode()}"
     strings = (f'"{record[at : at + _TXT_STRING]}"' for at in range(0, len(record), _TXT_STRING))
     say(f"{selector}._domainkey.{domain}. IN TXT {' '.join(strings)}")

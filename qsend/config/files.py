@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 DEFAULT_HOME = "/var/qsend"
 NULL_SENDER_KEY = "<>"
-_FREE_TEXT = ("aliases", "smtproutes")  # a command or a password may begin a word with #
+_FREE_TEXT = ("smtproutes",)  # a password may begin a word with #
 
 
 def find_home(option: str | None = None) -> str:
@@ -43,14 +43,14 @@ class Control:
             raise ConfigError("; ".join(self.errors))
 
     def value(self, name: str, parse: Callable[[str], T], default: T) -> T:
-        lines = self.lines(name) or []
+        lines = self._lines(name) or []
         if len(lines) > 1:
             self.warnings.append(f"control/{name}:{lines[1][0]}: only the first value counts")
         values = self._parse(name, lines[:1], parse)
         return values[0] if values else default
 
     def entries(self, name: str, parse: Callable[[str], T], default: list[T]) -> list[T]:
-        lines = self.lines(name)
+        lines = self._lines(name)
         return default if lines is None else self._parse(name, lines, parse)
 
     def table(
@@ -102,15 +102,14 @@ class Control:
         text = data.decode("utf-16", "replace") if utf16 else decode(data)
         return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
 
-    def lines(self, name: str) -> list[tuple[int, str]] | None:
-        """Numbered, without comments or outer blanks; an indented alias line keeps one blank."""
+    def _lines(self, name: str) -> list[tuple[int, str]] | None:
         if (text := self.text(name)) is None:
             return None
         lines: list[tuple[int, str]] = []
         for number, raw in enumerate(text.split("\n"), 1):
             line = _without_comment(raw.strip(), "# " if name in _FREE_TEXT else "#")
             if line:
-                lines.append((number, " " * (name == "aliases" and raw[:1].isspace()) + line))
+                lines.append((number, line))
         return lines
 
 

@@ -21,8 +21,10 @@ class SenderRewrites:
 
 def _stand_in(text: str) -> str:
     """An empty value exempts its key from a wider one, as in smtproutes."""
-    if not text:
-        return ""
+    return text and plain_address(text)
+
+
+def plain_address(text: str) -> str:
     local, domain = address.split(text)
     if not domain or address.quote(address.check(text)) != text:
         raise ValueError(f"{excerpt(text)} is not one plain address, such as ann@example.org")

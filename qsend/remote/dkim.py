@@ -6,18 +6,15 @@ import hashlib
 import os
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
-from qsend.errors import QsendError, Refused, explain
-from qsend.model import address, address_list, header, lines
-from qsend.model.text import decode
+from qsend.errors import QsendError, explain
+from qsend.model import address, author, header, lines
 from qsend.spool.entry import Entry
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-
-NEEDS_EXTRA = "DKIM needs the cryptography package; install qsend with its dkim extra"
 
 _SIGNED = frozenset(
     b"from sender reply-to to cc subject date message-id in-reply-to references auto-submitted"
@@ -42,21 +39,25 @@ class Signer:
         self._loading = asyncio.Lock()
         self._signatures: dict[int, bytes] = {}  # a large list needs the same one many times
 
-    async def signature(self, entry: Entry) -> bytes:
+    async def signature(
+        self, entry: Entry, chunks: Callable[[], Iterator[bytes]] | None = None
+    ) -> bytes:
         """Header fields in wire form, or nothing if the From domain has no key."""
         if not self._directories:
             return b""
         if entry.id in self._signatures:
             return self._signatures[entry.id]
-        fields = header.read(lines.fit(entry.chunks()))
-        domain = _author_domain(fields)
+        chunks = chunks or entry.chunks
+        fields = header.read(lines.fit(chunks()))
+        writer = author.read(fields)
+        domain = address.domain_key(address.split(writer.address)[1]) if writer else ""
         if domain not in self._directories:
             return b""
         async with self._loading:
             if domain not in self._keys:
                 self._keys[domain] = await asyncio.to_thread(load_keys, self._directories[domain])
         signature = await asyncio.to_thread(
-            sign, fields, lines.fit(entry.chunks()), domain, self._keys[domain], int(time.time())
+            sign, fields, lines.fit(chunks()), domain, self._keys[domain], int(time.time())
         )
         if len(self._signatures) >= _REMEMBERED_SIGNATURES:
             self._signatures.clear()
@@ -65,12 +66,11 @@ class Signer:
 
 
 def load_keys(directory: str) -> Keys:
-    try:
-        from cryptography.exceptions import UnsupportedAlgorithm
-        from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
-        from cryptography.hazmat.primitives.serialization import load_pem_private_key
-    except ImportError:
-        raise KeyTrouble(NEEDS_EXTRA) from None
+    # Imported late, here and below, so that a daemon without keys stays small.
+    from cryptography.exceptions import UnsupportedAlgorithm
+    from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
+    from cryptography.hazmat.primitives.serialization import load_pem_private_key
+
     keys = {}
     path = directory
     try:
@@ -88,6 +88,13 @@ def load_keys(directory: str) -> Keys:
     if not keys:
         raise KeyTrouble(f"{directory} holds no SELECTOR.pem")
     return keys
+
+
+def public_key(key: "RSAPrivateKey") -> bytes:
+    """What the p= tag of its DNS record holds, before base64."""
+    from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
+
+    return key.public_key().public_bytes(Encoding.DER, PublicFormat.SubjectPublicKeyInfo)
 
 
 def check_selector(selector: str) -> str:
@@ -117,18 +124,6 @@ def sign(fields: bytes, message: Iterable[bytes], domain: str, keys: Keys, now: 
         value = base64.encodebytes(key.sign(canonical + _relaxed(field), PKCS1v15(), SHA256()))
         signatures += field + value.rstrip().replace(b"\n", b"\n\t") + b"\n"
     return signatures.replace(b"\n", b"\r\n")
-
-
-def _author_domain(fields: bytes) -> str:
-    for value in header.values(fields, b"from")[:1]:
-        try:
-            authors = [m.address for m in address_list.parse(decode(value), of_recipients=False)]
-        except Refused:  # a careless display name must not cost the signature
-            authors = re.findall(r"<([^<>]*)>", decode(value))
-        for author in authors:
-            if domain := address.split(author)[1]:
-                return address.domain_key(domain)
-    return ""
 
 
 def _relaxed(field: bytes) -> bytes:

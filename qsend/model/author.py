@@ -1,0 +1,80 @@
+"""Who a header says wrote a message, and that header with another address in the author's place."""
+
+import re
+from typing import NamedTuple
+
+from qsend.errors import Refused
+from qsend.model import address, address_list, display_name, header
+from qsend.model.text import decode, encode, printable
+
+_LONGEST_FIELD = 4096  # bytes of an address field that are read; a real one is far shorter
+_LONGEST_NAME = 200
+_LINE_WIDTH = 76  # RFC 2047 section 2
+
+# A new From breaks every DKIM signature (RFC 6376 section 5.4), and providers that check From
+# check Sender too.
+_OUTDATED = rb"from|sender|dkim-signature"
+
+
+class Author(NamedTuple):
+    address: str
+    name: str = ""  # as written, so perhaps with encoded words
+
+
+def read(fields: bytes, wanted: bytes = b"from") -> Author | None:
+    """The first mailbox in the first such field."""
+    for value in header.values(fields, wanted)[:1]:
+        text = decode(value[:_LONGEST_FIELD])
+        try:
+            found = [(m.address, m.start, m.end) for m in address_list.parse(text, False)]
+        except Refused:  # a careless display name must not hide the address
+            found = [(m[1], *m.span(1)) for m in re.finditer(r"<([^<>]*)>", text)]
+        # Of "Cron Daemon root@host", which lacks its brackets, the last word is the address.
+        for mailbox, start, end in sorted(found, key=lambda each: "@" not in each[0]):
+            if mailbox:
+                return Author(mailbox, _display_name(text[:start], text[end:]))
+    return None
+
+
+def _display_name(before: str, after: str) -> str:
+    """From either `Name <address>` or `address (Name)`."""
+    name = before.strip().removesuffix("<").strip()
+    comment = re.match(r">?\s*\(((?:[^()\\]|\\.|\([^()]*\))*)\)", after)
+    return address.unquote(name) or (comment[1] if comment else "")
+
+
+def replace(fields: bytes, author: Author, stand_in: str, reply_to: str | None) -> bytes:
+    """The header with the stand-in as From. Fields that give way stay, as X-Original-NAME.
+
+    `reply_to` is None to leave Reply-To as it is, and "" to have none.
+    """
+    name, mailbox = display_name.phrase(_credit(author)), address.wire_form(stand_in)
+    gap = " " if len(f"From: {name} <{mailbox}>") <= _LINE_WIDTH else "\n "
+    added = f"From: {name}{gap}<{mailbox}>\n"
+    if reply_to:
+        added += f"Reply-To: {address.wire_form(reply_to)}\n"
+    names = _OUTDATED + b"|reply-to" * (reply_to is not None)
+    kept = re.sub(rb"(?i)\n(?=(?:%s)[ \t]*:)" % names, b"\nX-Original-", b"\n" + fields)[1:]
+    old_from = re.search(rb"(?im)^X-Original-From[ \t]*:", kept)
+    at = old_from.start() if old_from else len(kept)
+    return kept[:at] + encode(added) + kept[at:]
+
+
+def _credit(author: Author) -> str:
+    """The name and the old address. Filters take an @ in a display name for impersonation."""
+    mailbox = author.address.replace("@", " at ")[:_LONGEST_NAME]
+    name = _decoded(author.name).strip()[:_LONGEST_NAME]
+    return printable(f"{name} ({mailbox})" if name and name != author.address else mailbox)
+
+
+def _decoded(name: str) -> str:
+    """Without the encoded words of RFC 2047, which mean nothing inside quotes (section 5)."""
+    if "=?" not in name:
+        return name
+    from email.errors import HeaderParseError
+    from email.header import decode_header, make_header
+
+    try:
+        return str(make_header(decode_header(name)))
+    except (HeaderParseError, LookupError, ValueError):
+        return name
