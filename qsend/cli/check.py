@@ -1,5 +1,6 @@
 """qsend check: the control files and the permissions of a home."""
 
+import asyncio
 import difflib
 import grp
 import os
@@ -7,17 +8,16 @@ import pwd
 import stat
 from collections.abc import Iterator
 
+from qsend.cli.check_dns import dns_findings
 from qsend.cli.output import counted, say, say_json
-from qsend.config import aliases
 from qsend.config.files import Control, SubmitSettings
-from qsend.config.routing import Router
 from qsend.config.settings import Settings
 from qsend.errors import QsendError, explain
-from qsend.local import expansion
+from qsend.local.findings import findings as alias_findings
 from qsend.remote import dkim
 from qsend.spool.home import DIRECTORY_MODES, Home
 
-Finding = tuple[str, str]  # "error" or "warning", and the text
+Finding = tuple[str, str]  # "error", "warning" or "ok", and the text
 
 _NOT_HONOURED = {
     "badmailfrom": "filter senders in the MTA in front",
@@ -33,19 +33,18 @@ _NOT_HONOURED = {
 }
 
 
-def check(home: Home, as_json: bool) -> int:
-    findings = list(_findings(home))
-    errors = sum(level == "error" for level, _ in findings)
+def check(home: Home, as_json: bool, with_dns: bool) -> int:
+    findings = list(_findings(home, with_dns))
+    levels = [level for level, _ in findings]
+    errors, warnings = levels.count("error"), levels.count("warning")
     for level, text in findings:
         say_json({"level": level, "text": text}) if as_json else say(f"{level}: {text}")
     if not as_json:
-        say(
-            f"{home.path}: {counted(errors, 'error')}, {counted(len(findings) - errors, 'warning')}"
-        )
+        say(f"{home.path}: {counted(errors, 'error')}, {counted(warnings, 'warning')}")
     return 1 if errors else 0
 
 
-def _findings(home: Home) -> Iterator[Finding]:
+def _findings(home: Home, with_dns: bool) -> Iterator[Finding]:
     try:
         laid_out = home.check_version()
         if os.geteuid() == 0:  # to see what the daemon will see
@@ -59,27 +58,29 @@ def _findings(home: Home) -> Iterator[Finding]:
         yield from _control_permissions(home, settings)
         if laid_out:
             yield from _spool_permissions(home)
+        if with_dns and not control.errors:  # a wrong control/resolvers must not mean the system's
+            yield from asyncio.run(dns_findings(settings))
     except (QsendError, OSError) as error:
         yield "error", explain(error)
 
 
 def _names(control: Control) -> Iterator[Finding]:
     for name in sorted(os.listdir(control.directory)):
-        if name in _NOT_HONOURED:
-            yield "warning", f"control/{name}: qsend ignores this qmail file; {_NOT_HONOURED[name]}"
-        elif name not in control.known and not name.startswith((".", "README")):
-            close = difflib.get_close_matches(name.lower(), sorted(control.known), 1)
-            hint = f"; did you mean {close[0]}?" if close else ""
-            yield "warning", f"control/{name}: not a qsend setting{hint}"
+        if name not in control.known and not name.startswith((".", "README")):
+            yield "warning", unknown_name(name, control)
+
+
+def unknown_name(name: str, control: Control) -> str:
+    if name in _NOT_HONOURED:
+        return f"control/{name}: qsend ignores this qmail file; {_NOT_HONOURED[name]}"
+    close = difflib.get_close_matches(name.lower(), sorted(control.known), 1)
+    return f"control/{name}: not a qsend setting" + (f"; did you mean {close[0]}?" if close else "")
 
 
 def _sense(settings: Settings) -> Iterator[Finding]:
-    router, postmaster = settings.router, settings.notices.postmaster
     if "." not in settings.me:
         yield "warning", f"control/me: many servers refuse a name without dots, like {settings.me}"
-    if router.local_address(postmaster) and not router.alias(postmaster):
-        yield "error", f"control/doublebounceto: {postmaster} is local but not in control/aliases"
-    yield from (("warning", f"control/aliases: {text}") for text in _alias_doubts(router))
+    yield from alias_findings(settings)
     for name in ("concurrencylocal", "concurrencyremote"):
         if not getattr(settings, name):
             yield "warning", f"control/{name}: 0 pauses these deliveries"
@@ -92,34 +93,23 @@ def _sense(settings: Settings) -> Iterator[Finding]:
             yield "error", f"control/dkim: {trouble}"
 
 
-def _alias_doubts(router: Router) -> Iterator[str]:
-    for name in sorted(router.aliases.keys() - aliases.BUILT_IN.keys()):
-        mailbox = name if "@" in name else f"{name}@{min(router.locals, default='')}"
-        if "@" in name and not router.local_address(name) and not router.virtualdomains:
-            yield f"{name} is never used, because its domain is not local"
-        for member in expansion.members(router, mailbox) if router.alias(mailbox) else ():
-            if member == (mailbox, ""):
-                yield f"{name} leads into a loop"
-            elif router.local_address(member.address) and not router.alias(member.address):
-                yield f"{name} leads to {member.address}, which is unknown"
+def is_secret(name: str, settings: Settings) -> bool:
+    if name == "control/smtproutes":
+        routes = settings.router.relays.routes.values()
+        return any(route and route.login and route.login.password for route in routes)
+    return name.startswith("control/dkim/") and name.endswith(".pem")
 
 
 def _control_permissions(home: Home, settings: Settings) -> Iterator[Finding]:
     SubmitSettings(injection := Control(home.path))  # to learn which files injection reads
     daemon_group = os.stat(home.queue).st_gid
-    has_password = any(
-        r and r.login and r.login.password for r in settings.router.relays.routes.values()
-    )
     for directory, _, names in os.walk(f"{home.path}/control"):
         for path in (directory, *(f"{directory}/{name}" for name in sorted(names))):
             status, name = os.stat(path), os.path.relpath(path, home.path)
             mode = status.st_mode
-            secret = (name == "control/smtproutes" and has_password) or (
-                name.startswith("control/dkim/") and name.endswith(".pem")
-            )
             if mode & stat.S_IWOTH:
                 yield "error", f"{name}: anyone can change it; chmod o-w"
-            if secret and (
+            if is_secret(name, settings) and (
                 mode & stat.S_IROTH or (mode & stat.S_IRGRP and status.st_gid != daemon_group)
             ):
                 yield "error", f"{name}: holds a secret that other users can read; chmod 600"

@@ -2,23 +2,54 @@
 
 import os
 import pwd
+import shlex
+from collections.abc import Iterator
 
+from qsend.cli.change import change
+from qsend.cli.first_settings import Flags, Plan
 from qsend.cli.output import say
+from qsend.config.files import find_home
 from qsend.errors import QsendError
 from qsend.spool import durable
 from qsend.spool.home import Home
 
 
-def init(home: Home, user: str | None) -> None:
+def init(home: Home, user: str | None, flags: Flags) -> None:
+    """Without flags, nothing that exists is changed. With a wrong one, nothing is created."""
     if os.path.isdir(home.queue):
         home.check_version()
     owner = _owner(home, user)
+    plan = Plan(home, flags) if any(flag is not None for flag in flags) else None
     os.umask(0o022)  # other users must reach the queue and read control/me
     os.makedirs(f"{home.path}/control", exist_ok=True)
     durable.sync_directory(os.path.dirname(home.path))
     home.lay_out(owner)
     durable.create_file(f"{home.path}/control/me", os.uname().nodename.encode() + b"\n", 0o644)
-    say(f"{home.path} is ready. Put this host's full name in control/me, then run qsend check.")
+    if not plan:
+        say(f"{home.path} is ready. Name this host with qsend set me NAME, then run qsend check.")
+        return
+    running = change(home, plan.contents)
+    say(f"{home.path} is ready{', and the daemon has reloaded' * running}.")
+    for remark in plan.remarks:
+        say(remark)
+    say()
+    say("Next:")
+    for step, purpose in _next_steps(home, flags, running):
+        say(f"  {step}  # {purpose}")
+
+
+def _next_steps(home: Home, flags: Flags, running: bool) -> Iterator[tuple[str, str]]:
+    if home.path != find_home():
+        yield f"export QSEND_HOME={shlex.quote(home.path)}", "so that the commands find this home"
+    if not flags.relay:
+        yield "qsend check --dns", "see what other servers will think of this host"
+    if flags.relay or flags.postmaster:
+        recipient = shlex.quote(flags.postmaster) if flags.postmaster else "ADDRESS"
+        yield f"qsend check --route {recipient} --connect", "try the way, sending nothing"
+    yield "echo 'Subject: test' | qsend-sendmail root", "send a message"
+    if not running:
+        yield "qsend run --once", "deliver it; without --once, this is the daemon"
+    yield "qsend trace root", "see what became of it"
 
 
 def _owner(home: Home, user: str | None) -> tuple[int, int] | None:

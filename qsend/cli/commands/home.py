@@ -1,21 +1,36 @@
 """Commands that set a home up, check it and run it."""
 
 import signal
+import sys
 
 from qsend.cli.commands.common import Declare, Options, with_json
+from qsend.errors import UsageError
 from qsend.spool.home import Home
 
 
 def declare(command: Declare) -> None:
-    add = command("init", "create a home; never overwrites", _init).add_argument
+    add = command("init", "create a home, and set what the flags name", _init).add_argument
     add("--user", help="the daemon's account, when root runs this")
+    add("--me", metavar="NAME", help="this host's full name")
+    add("--relay", metavar="HOST:PORT", help="send all remote mail through this server")
+    add("--login", metavar="USER", help="for the relay; the password is asked for, or piped in")
+    add("--postmaster", metavar="ADDRESS", help="who gets mail for root and postmaster")
+
+    add = command("set", "change a control file, and reload the daemon", _set).add_argument
+    add("name", metavar="NAME")
+    add("value", metavar="VALUE", help="the whole content; - reads it from standard input")
+
+    command("reload", "have the daemon reread the control files", _reload)
 
     add = command("run", "the daemon, in the foreground", _run).add_argument
     add("--once", action="store_true", help="end when nothing is due")
     add("--stdout", action="store_true", help="write qsend.log's lines to standard output instead")
 
-    add = with_json(command("check", "validate the home", _check)).add_argument
+    check = with_json(command("check", "validate the home", _check))
+    add = check.add_mutually_exclusive_group().add_argument
+    add("--dns", action="store_true", help="also check this host's name, DKIM, SPF and DMARC")
     add("--route", metavar="ADDRESS", help="explain where mail for this address would go")
+    check.add_argument("--connect", action="store_true", help="try that route, as far as RCPT")
 
     add = command("dkim-key", "make a DKIM key and print its DNS record", _dkim_key).add_argument
     add("domain", metavar="DOMAIN")
@@ -25,9 +40,22 @@ def declare(command: Declare) -> None:
 
 
 def _init(home: Home, options: Options) -> None:
+    from qsend.cli.first_settings import Flags
     from qsend.cli.init import init
 
-    init(home, options.user)
+    init(home, options.user, Flags(options.me, options.relay, options.login, options.postmaster))
+
+
+def _set(home: Home, options: Options) -> None:
+    from qsend.cli.change import set_value
+
+    set_value(home, options.name, options.value)
+
+
+def _reload(home: Home, options: Options) -> int:
+    from qsend.cli.change import reload
+
+    return reload(home)
 
 
 def _run(home: Home, options: Options) -> int:
@@ -35,7 +63,14 @@ def _run(home: Home, options: Options) -> int:
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP, signal.SIGALRM, signal.SIGTERM])
     from qsend.daemon.main import run
 
-    return run(home, options.once, options.stdout)
+    if not (options.once and sys.stdout.isatty()):
+        return run(home, options.once, options.stdout)
+    from qsend.cli.deferrals import say_deferrals
+
+    status = run(home, options.once, options.stdout)
+    if status == 0:
+        say_deferrals(home)
+    return status
 
 
 def _check(home: Home, options: Options) -> int:
@@ -43,9 +78,11 @@ def _check(home: Home, options: Options) -> int:
         from qsend.cli.route import explain_route
 
         return explain_route(home, options.route, options.json)
+    if options.connect:
+        raise UsageError("--connect needs --route ADDRESS")
     from qsend.cli.check import check
 
-    return check(home, options.json)
+    return check(home, options.json, options.dns)
 
 
 def _dkim_key(home: Home, options: Options) -> None:
