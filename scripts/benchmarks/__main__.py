@@ -4,7 +4,7 @@ import platform
 import sys
 from collections.abc import Callable
 
-from benchmarks import alone, internet, versus
+from benchmarks import alone, hardship, internet, responsiveness, versus
 from harness import namespace, postfix
 from qsend.demo.servers import DnsStub
 
@@ -18,6 +18,10 @@ AS_ROOT: dict[str, Callable[[], None]] = {
         options.rounds or 1,
     ),
     "versus": lambda: versus.versus(dns, options.rounds or versus.ROUNDS),
+    "silence": hardship.silence,
+    "sessions": hardship.sessions,
+    "throttle": hardship.throttle,
+    "verp": responsiveness.verp,
 }
 AS_ANYONE: dict[str, Callable[[DnsStub], None]] = {
     run.__name__: run

@@ -11,20 +11,12 @@ from benchmarks.tools import MESSAGE, RECIPIENT, SENDER, report
 from harness.instance import BIN, Instance
 from harness.waiting import free_port, wait_for
 from qsend.demo.servers import DnsStub, SmtpStub
-from qsend.intake.submission import submit
-from qsend.model.envelope import Envelope, Recipient
 
 _LARGE = MESSAGE + tools.LINE * 750_000  # 60 MB
 _PEAK_OF_A_CHILD = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True);"
     " print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
-
-
-def _submit(instance: Instance) -> float:
-    """The moment at which the commit was done."""
-    submit(instance.home, 0, Envelope(SENDER, [Recipient(RECIPIENT)]), [MESSAGE])
-    return time.perf_counter()
 
 
 def injection(dns: DnsStub) -> None:
@@ -65,24 +57,18 @@ def latency(dns: DnsStub) -> None:
             delays = []
             for _ in range(count):
                 time.sleep(pause)
-                committed = _submit(instance)
+                committed = tools.send(instance, [RECIPIENT])
                 time.sleep(0.05)
                 wait_for(lambda: arrivals)
                 delays.append(arrivals.pop() - committed)
             median = statistics.median(delays)
             report(f"From commit to arrival, on {label} connection", f"{median * 1e3:.1f} ms")
         time.sleep(8)
-        before = sum(_cpu_seconds(instance))
+        before = sum(tools.cpu_seconds(instance))
         time.sleep(20)
-        report("CPU in 20 idle seconds", f"{(sum(_cpu_seconds(instance)) - before) * 1e3:.2f} ms")
-
-
-def _cpu_seconds(instance: Instance) -> list[float]:
-    """The daemon's, and its writer's."""
-    return [
-        sum(int(thread.read_text().split()[0]) for thread in process.glob("task/*/schedstat")) / 1e9
-        for process in tools.processes(instance)
-    ]
+        report(
+            "CPU in 20 idle seconds", f"{(sum(tools.cpu_seconds(instance)) - before) * 1e3:.2f} ms"
+        )
 
 
 def costs(dns: DnsStub) -> None:
@@ -100,12 +86,12 @@ def costs(dns: DnsStub) -> None:
             else:
                 tools.fill(instance, [[RECIPIENT]] * count)
             instance.start()
-            before = [time.perf_counter(), *_cpu_seconds(instance)]
+            before = [time.perf_counter(), *tools.cpu_seconds(instance)]
             if job == "Intake":
                 tools.smtp_source(port, count)
             else:
                 (back if job == "Bounce" else onward).reaches(count)
-            after = [time.perf_counter(), *_cpu_seconds(instance)]
+            after = [time.perf_counter(), *tools.cpu_seconds(instance)]
             spent = ((b - a) / count * 1e6 for a, b in zip(before, after, strict=True))
             report(
                 f"{job}, a message", "{:.0f} us; CPU: daemon {:.0f}, writer {:.0f}".format(*spent)
@@ -122,7 +108,7 @@ def costs(dns: DnsStub) -> None:
 def depth(dns: DnsStub) -> None:
     rates: dict[int, list[float]] = {10_000: [], 100_000: []}
     peaks = {}
-    for count in [*rates] * 5:  # in turns, since the machine's speed drifts
+    for count in [*rates] * 3:  # in turns, since the machine's speed drifts
         with tools.smtp_sink() as sink, tools.qsend(dns, smtproutes=f":{sink.route}") as instance:
             tools.fill(instance, [[RECIPIENT]] * count)
             rates[count].append(tools.drain_rate(instance, sink, count))
@@ -142,7 +128,7 @@ def backlog(dns: DnsStub) -> None:
         def slowest_of(probes: int) -> str:
             delays = []
             for _ in range(probes):
-                arrived, committed = sink.count(), _submit(instance)
+                arrived, committed = sink.count(), tools.send(instance, [RECIPIENT])
                 delays.append(sink.reaches(arrived + 1) - committed)
                 time.sleep(0.3)
             return f"at most {max(delays) * 1e3:.0f} ms, {tools.peak_megabytes(instance)}"
@@ -201,9 +187,9 @@ def recipients(dns: DnsStub) -> None:
 def variants(dns: DnsStub) -> None:
     count = 10_000
 
-    def measure(label: str, instance: Instance, sink: tools.Sink, total: int = count) -> None:
-        tools.fill(instance, [[RECIPIENT]] * total)
-        report(label, f"{tools.drain_rate(instance, sink, total):.0f}/s")
+    def measure(label: str, instance: Instance, sink: tools.Sink) -> None:
+        tools.fill(instance, [[RECIPIENT]] * count)
+        report(label, f"{tools.drain_rate(instance, sink, count):.0f}/s")
 
     with tools.python_sink() as sink, tools.qsend(dns, smtproutes=f":{sink.route}") as instance:
         measure("In the clear, to the Python sink", instance, sink)
@@ -215,11 +201,6 @@ def variants(dns: DnsStub) -> None:
         with tools.python_sink("--certificate", certificate) as sink:
             instance.set(smtproutes=f":{sink.route}")
             measure("With STARTTLS, to the Python sink", instance, sink)
-    with (
-        tools.python_sink("--delay", 0.05) as sink,
-        tools.qsend(dns, smtproutes=f":{sink.route}") as q,
-    ):
-        measure("With 50 ms before each reply (at best 100/s)", q, sink, 2000)
     with tools.smtp_sink() as sink, tools.qsend(dns, smtproutes=f":{sink.route}") as instance:
         instance.run("qsend", "dkim-key", "sender.test", check=True)
         measure("With DKIM", instance, sink)

@@ -56,7 +56,7 @@ def _qsend(recipients: list[str], tls: bool) -> Iterator[Running]:
     with tools.qsend(DNS_PORT) as instance:
         tools.fill(instance, ([each] for each in recipients))
         os.sync()
-        since = time.monotonic()
+        since = time.perf_counter()
         instance.start(wait=False)
         yield Running(since, lambda: len(instance.files("queue/mess")))
 
@@ -103,7 +103,7 @@ def _round(scene: Scene, contender: str) -> float:
         CONTENDERS[contender](recipients, scene.tls) as running,
     ):
         deadline = running.since + TIME_LIMIT
-        while meters.arrivals < deliverable and time.monotonic() < deadline:
+        while meters.arrivals < deliverable and time.perf_counter() < deadline:
             time.sleep(0.02)
         arrived, seconds = int(meters.arrivals), float(TIME_LIMIT)
         if arrived == deliverable:

@@ -1,4 +1,4 @@
-"""A fast SMTP sink with STARTTLS or a delay before its replies."""
+"""A fast SMTP sink with STARTTLS."""
 
 import argparse
 import asyncio
@@ -9,8 +9,7 @@ import uvloop
 
 
 class Server:
-    def __init__(self, delay: float, certificate: str | None) -> None:
-        self._delay = delay
+    def __init__(self, certificate: str | None) -> None:
         self._messages = 0
         self._tls = None
         if certificate:
@@ -20,42 +19,39 @@ class Server:
     async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         pending = b""
 
-        async def reply(text: bytes, hold: bool = False) -> None:
+        def reply(text: bytes, hold: bool = False) -> None:
             nonlocal pending
-            if self._delay:
-                await asyncio.sleep(self._delay)
             pending += text + b"\r\n"
             if not hold:
                 writer.write(pending)
                 pending = b""
 
-        await reply(b"220 sink.test")
+        reply(b"220 sink.test")
         while (verb := (await reader.readline())[:4]) not in (b"", b"QUIT"):
             if verb == b"EHLO":
-                await reply(
+                reply(
                     b"250-sink.test\r\n" + b"250-STARTTLS\r\n" * bool(self._tls) + b"250 PIPELINING"
                 )
             elif verb == b"STAR" and self._tls:
-                await reply(b"220 go ahead")
+                reply(b"220 go ahead")
                 await writer.start_tls(self._tls)
             elif verb == b"DATA":
-                await reply(b"354 go ahead")
+                reply(b"354 go ahead")
                 await reader.readuntil(b"\r\n.\r\n")
                 self._messages += 1
                 os.write(1, b"mesg=%d\n" % self._messages)
-                await reply(b"250 ok")
+                reply(b"250 ok")
             else:
-                await reply(b"250 ok", hold=verb in (b"MAIL", b"RCPT"))  # RFC 2920 section 3.2
+                reply(b"250 ok", hold=verb in (b"MAIL", b"RCPT"))  # RFC 2920 section 3.2
         writer.close()
 
 
 async def main() -> None:
     parser = argparse.ArgumentParser()
     parser.add_argument("port", type=int)
-    parser.add_argument("--delay", type=float, default=0)
     parser.add_argument("--certificate")
     options = parser.parse_args()
-    server = Server(options.delay, options.certificate)
+    server = Server(options.certificate)
     await (await asyncio.start_server(server.serve, "127.0.0.1", options.port)).serve_forever()
 
 

@@ -18,6 +18,7 @@ from harness.instance import Instance
 from harness.postfix import SBIN
 from harness.waiting import free_port, is_listening, wait_for
 from qsend.demo.servers import DnsStub
+from qsend.intake.submission import submit
 from qsend.model.envelope import Envelope, Recipient
 from qsend.spool import durable
 from qsend.spool.store import Store
@@ -92,7 +93,7 @@ def smtp_source(port: int, count: int) -> None:
 
 
 def python_sink(*options: object) -> contextlib.AbstractContextManager[Sink]:
-    """For what smtp-sink lacks: STARTTLS, and delays of under a second."""
+    """For what smtp-sink lacks: STARTTLS."""
     port = free_port()
     return _sink([sys.executable, "-m", "benchmarks.sink", port, *options], port)
 
@@ -124,6 +125,12 @@ def fill(
     durable.apply(*batch)
 
 
+def send(instance: Instance, addresses: Iterable[str], sender: str = SENDER) -> float:
+    """Hand a message to a running daemon. Returns the moment at which the commit was done."""
+    submit(instance.home, 0, Envelope(sender, [Recipient(each) for each in addresses]), [MESSAGE])
+    return time.perf_counter()
+
+
 def drain_rate(instance: Instance, sink: Sink, count: int) -> float:
     """Start the daemon, and time from the first arrival to the last."""
     instance.start(wait=False)
@@ -140,6 +147,14 @@ def processes(instance: Instance) -> list[Path]:
     pid = instance.daemon.pid
     children = Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
     return [Path(f"/proc/{each}") for each in (pid, *children)]
+
+
+def cpu_seconds(instance: Instance) -> list[float]:
+    """The daemon's, and its writer's."""
+    return [
+        sum(int(thread.read_text().split()[0]) for thread in process.glob("task/*/schedstat")) / 1e9
+        for process in processes(instance)
+    ]
 
 
 def peak_megabytes(instance: Instance) -> str:

@@ -58,7 +58,7 @@ class Postfix:
         self.path = path
         self.path.chmod(0o755)
         self.port = free_port()
-        self.started = 0.0  # by time.monotonic
+        self.started = 0.0  # by time.perf_counter
         self._master: subprocess.Popen[bytes] | None = None
         for name in ("etc", "queue"):
             (self.path / name).mkdir()
@@ -90,7 +90,7 @@ class Postfix:
             os.mkfifo(trigger)  # or every message would log a warning
             shutil.chown(trigger, "postfix")
         daemons = subprocess.check_output([SBIN / "postconf", "-c", etc, "-h", "daemon_directory"])
-        self.started = time.monotonic()
+        self.started = time.perf_counter()
         self._master = subprocess.Popen([f"{daemons.decode().strip()}/master", "-c", etc])
         wait_for(lambda: is_listening(self.port))
 

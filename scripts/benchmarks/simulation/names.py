@@ -44,8 +44,11 @@ class NameServer(asyncio.DatagramProtocol):
         self._cached_at: dict[tuple[bytes, int], float] = {}
 
     def publish(self, domain: str, host: str, address: str) -> None:
+        """`host` is also the MX of every name just below hosted.DOMAIN."""
         preference = struct.pack("!H", 10)
-        self._records[_wire(domain)] = {MX: _record(_THE_NAME_ASKED, MX, preference + _wire(host))}
+        exchanger = _record(_THE_NAME_ASKED, MX, preference + _wire(host))
+        for name in (domain, f"*.hosted.{domain}"):
+            self._records[_wire(name)] = {MX: exchanger}
         self._records[_wire(host)] = {A: _record(_THE_NAME_ASKED, A, socket.inet_aton(address))}
 
     def ignore(self, domain: str) -> None:
@@ -63,10 +66,11 @@ class NameServer(asyncio.DatagramProtocol):
         self._meters.questions += 1
         name_end = query.index(0, _HEADER_SIZE) + 1
         name = query[_HEADER_SIZE:name_end].lower()
-        if name in self._ignored or name[name[0] + 1 :] in self._ignored:
+        parent = name[name[0] + 1 :]
+        if name in self._ignored or parent in self._ignored:
             return
         kind = int.from_bytes(query[name_end : name_end + 2])
-        records = self._records.get(name, {})
+        records = self._records.get(name) or self._records.get(b"\x01*" + parent, {})
         record = records.get(kind)
         flags = _ANSWERED if records else _NO_SUCH_NAME
         header = query[:2] + struct.pack("!5H", flags, 1, bool(record), not record, 0)

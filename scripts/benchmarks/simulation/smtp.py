@@ -26,8 +26,24 @@ class Habit(enum.Enum):
     SILENT_IN_DNS = "in DNS"
 
 
+class Mood(enum.IntEnum):
+    """How every server answers at present."""
+
+    ACCEPTING = 0
+    CLOSED = 1  # 421 in place of the greeting
+    THROTTLING = 2  # 421 to MAIL
+    DEFERRING = 3  # 452 to RCPT
+    REFUSING = 4  # 550 to RCPT
+
+
+_REFUSALS = {
+    Mood.DEFERRING: b"452 4.2.2 mailbox full\r\n",
+    Mood.REFUSING: b"550 5.1.1 no such user\r\n",
+}
+
+
 class Meters(ctypes.Structure):
-    """Memory that the simulation shares with the benchmark, which may set `throttling`."""
+    """Memory that the simulation shares with the benchmark, which sets `mood`."""
 
     _fields_ = (
         ("questions", ctypes.c_long),
@@ -37,9 +53,10 @@ class Meters(ctypes.Structure):
         ("arrivals", ctypes.c_long),  # recipients, each counted once
         ("arrivals_by_tls", ctypes.c_long),
         ("repeats", ctypes.c_long),
-        ("last_arrival", ctypes.c_double),  # by time.monotonic
+        ("refusals", ctypes.c_long),  # of recipients
+        ("last_arrival", ctypes.c_double),  # by time.perf_counter
         ("cpu_seconds", ctypes.c_double),
-        ("throttling", ctypes.c_bool),  # every MAIL gets a 421
+        ("mood", ctypes.c_int),
     )
 
 
@@ -92,9 +109,13 @@ class Session(asyncio.Protocol):
         self._socket = transport.get_extra_info("socket")
         self._meters.connections += 1
         if not self._is_deaf:
-            # One round trip for SYN and SYN-ACK, and one for the ACK and the greeting.
-            greeting = b"220 %s ESMTP\r\n" % self._server.name
-            self._later(2 * self._server.round_trip, self._send, greeting)
+            self._later(self._server.round_trip, self._greet)  # after SYN and SYN-ACK
+
+    def _greet(self) -> None:
+        greeting = b"220 %s ESMTP\r\n" % self._server.name
+        if self._meters.mood == Mood.CLOSED:
+            greeting = self._hang_up(b"421 4.3.2 not in service\r\n")
+        self._later(self._server.round_trip, self._send, greeting)
 
     def connection_lost(self, error: Exception | None) -> None:
         self._meters.tls_sessions -= bool(self._tls)
@@ -125,7 +146,7 @@ class Session(asyncio.Protocol):
 
     def _obey(self, line: bytes) -> bytes:
         match line[:4].upper():
-            case b"MAIL" if self._meters.throttling:
+            case b"MAIL" if self._meters.mood == Mood.THROTTLING:
                 return self._hang_up(b"421 4.7.0 too much mail, try again later\r\n")
             case b"MAIL" if self._server.habit is Habit.SILENT_IN_TRANSACTION:
                 self._is_deaf = True
@@ -133,6 +154,9 @@ class Session(asyncio.Protocol):
             case b"MAIL" if self._recipients is None:
                 self._recipients = []
                 return _OK
+            case b"RCPT" if self._meters.mood in _REFUSALS:
+                self._meters.refusals += 1
+                return _REFUSALS[self._meters.mood]
             case b"RCPT" if self._recipients is not None:
                 self._recipients.append(line.partition(b">")[0])
                 return _OK
@@ -161,7 +185,7 @@ class Session(asyncio.Protocol):
 
     def _accept(self) -> bytes:
         meters, served = self._meters, self._server.served
-        meters.last_arrival = time.monotonic()
+        meters.last_arrival = time.perf_counter()
         for recipient in self._recipients or ():
             if recipient in served:
                 meters.repeats += 1

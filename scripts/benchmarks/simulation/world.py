@@ -41,6 +41,8 @@ def simulated(
     process.start()
     try:
         wait_for(lambda: ready.is_set() or not process.is_alive())
+        if not ready.is_set():
+            raise RuntimeError("the simulated internet did not start")
         yield meters
         if not process.is_alive():
             raise RuntimeError("the simulated internet ended early")
