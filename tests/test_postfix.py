@@ -1,29 +1,19 @@
 """Against a real Postfix. Its only ways out are the loopback routes given here."""
 
-import re
 import smtplib
-import tempfile
-from pathlib import Path
 
 import pytest
 import trustme
 
-from harness.postfix import Postfix, obstacle
-from support import ALICE, LETTER, TESTS, dsn_groups
-
-pytestmark = pytest.mark.skipif(bool(obstacle()), reason=obstacle())
+from harness.postfix import Postfix
+from real_servers import main_cf, private, recipe
+from support import ALICE, LETTER, dsn_groups
 
 
 @pytest.fixture
 def postfix():
-    with tempfile.TemporaryDirectory() as directory, Postfix(Path(directory)) as instance:
-        yield instance
-
-
-def recipe(name):
-    """The settings that docs/recipes.md gives under a heading comment."""
-    text = (TESTS.parent / "docs/recipes.md").read_text()
-    return re.search(rf"(?m)^# {re.escape(name)}\n((?:[^#`\n].*\n)+)", text)[1]
+    with private(Postfix) as server:
+        yield server
 
 
 def test_delivery_over_starttls_with_dsn_parameters(mta, net, far, postfix):
@@ -57,19 +47,14 @@ def test_delivery_over_starttls_with_dsn_parameters(mta, net, far, postfix):
 
 
 def test_the_recipe_for_running_beside_postfix(mta, net, far, postfix):
-    port = mta.listen()
-
-    def here(text):
-        text = text.replace(":2525", f":{port}").replace(":25\n", f":{postfix.port}\n")
-        return text.replace("example.org", "home.test")
-
-    mta.set(
-        **{
-            name: here(recipe(f"control/{name}"))
-            for name in ("me", "locals", "listen", "smtproutes")
-        }
-    )
-    settings = dict(line.split(" = ") for line in here(recipe("Postfix main.cf")).splitlines())
+    changes = {
+        ":2525": f":{mta.listen()}",
+        ":25\n": f":{postfix.port}\n",
+        "example.org": "home.test",
+    }
+    for name in ("me", "locals", "listen", "smtproutes"):
+        mta.set(**{name: recipe("Beside Postfix", f"control/{name}", changes)})
+    settings = main_cf(recipe("Beside Postfix", "Postfix main.cf", changes))
     mailboxes = {
         "mydestination": "home.test",
         "local_recipient_maps": "",

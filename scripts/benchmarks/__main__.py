@@ -4,7 +4,7 @@ import platform
 import sys
 from collections.abc import Callable
 
-from benchmarks import alone, hardship, internet, responsiveness, versus
+from benchmarks import alone, deep, hardship, internet, responsiveness, versus
 from harness import namespace, postfix
 from qsend.demo.servers import DnsStub
 
@@ -34,6 +34,8 @@ AS_ANYONE: dict[str, Callable[[DnsStub], None]] = {
         alone.large,
         alone.recipients,
         alone.variants,
+        deep.commands,
+        deep.million,
     )
 }
 NAMES = [*AS_ROOT, *AS_ANYONE]

@@ -1,13 +1,12 @@
-"""A private Postfix that reads none of the system's configuration and asks no name server."""
+"""A private Postfix that, unless told otherwise, asks no name server and sends nothing."""
 
 import os
 import shutil
 import subprocess
 import time
 from pathlib import Path
-from typing import Self
 
-from harness.waiting import free_port, is_listening, wait_for
+from harness.server import Server
 
 SBIN = Path("/usr/sbin")
 
@@ -45,33 +44,15 @@ postlog   unix-dgram n - n - 1  postlogd
 """
 
 
-def obstacle() -> str:
-    """Why Postfix cannot run here, or nothing."""
-    if not (SBIN / "postfix").exists():
-        return "Postfix is not installed"
-    return "" if os.geteuid() == 0 else "only root can start Postfix"
-
-
-class Postfix:
-    def __init__(self, path: Path) -> None:
-        """`path` is an empty directory that the postfix user can reach."""
-        self.path = path
-        self.path.chmod(0o755)
-        self.port = free_port()
-        self.started = 0.0  # by time.perf_counter
-        self._master: subprocess.Popen[bytes] | None = None
-        for name in ("etc", "queue"):
-            (self.path / name).mkdir()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
+class Postfix(Server):
+    program = SBIN / "postfix"
+    started = 0.0  # by time.perf_counter
 
     def start(self, settings: dict[str, str], deliver: bool = True) -> None:
         """Without `deliver` there is no queue manager, so mail waits in the incoming queue."""
         etc = self.path / "etc"
+        for directory in (etc, self.path / "queue"):
+            directory.mkdir(exist_ok=True)
         places = {
             "queue_directory": f"{self.path}/queue",
             "data_directory": f"{self.path}/data",
@@ -85,20 +66,13 @@ class Postfix:
             (etc / name).write_text(text)
             # Each Postfix process waits for a main.cf that has only just changed.
             os.utime(etc / name, (time.time() - 600,) * 2)
-        subprocess.run([SBIN / "postfix", "-c", etc, "check"], check=True, capture_output=True)
+        subprocess.run([self.program, "-c", etc, "check"], check=True, capture_output=True)
         if not (trigger := self.path / "queue/public/qmgr").exists():
             os.mkfifo(trigger)  # or every message would log a warning
             shutil.chown(trigger, "postfix")
         daemons = subprocess.check_output([SBIN / "postconf", "-c", etc, "-h", "daemon_directory"])
         self.started = time.perf_counter()
-        self._master = subprocess.Popen([f"{daemons.decode().strip()}/master", "-c", etc])
-        wait_for(lambda: is_listening(self.port))
-
-    def stop(self) -> None:
-        if self._master:
-            self._master.terminate()  # which ends its children
-            self._master.wait()
-            self._master = None
+        self._launch(f"{daemons.decode().strip()}/master", "-c", etc)
 
     def queued(self) -> int:
         places = (self.path / "queue" / name for name in ("incoming", "active", "deferred"))
@@ -106,6 +80,3 @@ class Postfix:
 
     def is_empty(self) -> bool:
         return not self.queued()
-
-    def log(self) -> str:
-        return (self.path / "log").read_text()
