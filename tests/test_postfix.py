@@ -4,9 +4,9 @@ import smtplib
 
 import pytest
 import trustme
+from real_servers import main_cf, private, recipe
 
 from harness.postfix import Postfix
-from real_servers import main_cf, private, recipe
 from support import ALICE, LETTER, dsn_groups
 
 
