@@ -15,10 +15,8 @@ def find(mta, *recipients):
     settings = load_settings(mta.home.path)
 
     async def one(finder, recipient):
-        try:
-            return [host.ip for host in await finder.find(settings.router.destination(recipient))]
-        except hosts.NoHosts as none:
-            return none.result.status
+        found, setbacks, _ = await finder.locate(settings.router.destination(recipient))
+        return [host.ip for host in found] or setbacks[0].status
 
     async def all_at_once():
         finder = hosts.HostFinder(settings)
@@ -66,7 +64,7 @@ def test_mx_rules(mta, net, mx, others, expected):
 def test_ties_are_shuffled_and_answers_shared_and_cached(mta, net):
     net.dns.records |= A | B | {("x.test", "MX"): ["10 a.test.", "10 b.test."]}
     assert {found[0] for found in find(mta, *["u@X.test."] * 40)} == {"127.0.0.2", "127.0.0.3"}
-    assert len(net.dns.questions) == len(set(net.dns.questions)) == 5
+    assert len(net.dns.questions) == len(set(net.dns.questions)) == 6
 
 
 def test_the_addresses_tried_are_bounded_and_reach_the_backup(mta, net):
@@ -99,7 +97,6 @@ def test_our_own_listener_is_a_loop(mta, net):
     mta.set(listen=f"127.0.0.2:{net.port}")
     net.dns.records |= A
     assert find(mta, "u@a.test")[0] == "5.4.6"
-    assert hosts.is_own_address("127.0.0.1") and not hosts.is_own_address("127.0.0.2")
 
 
 def test_routes_match_as_in_qmail(mta, net):
@@ -121,4 +118,4 @@ def test_a_lame_backup_or_address_family_does_not_hold_up_the_best_host(mta, net
     )
     net.dns.records |= A | silent | {("x.test", "MX"): ["1 a.test.", "2 lame.test."]}
     assert find(mta, "u@x.test")[0] == ["127.0.0.2"]
-    assert net.dns.questions.count(("lame.test", "A")) <= 4  # waiting it out takes seven tries
+    assert net.dns.questions.count(("lame.test", "A")) <= 3  # waiting it out takes six tries

@@ -109,7 +109,6 @@ def test_implicit_tls(mta, net):
     ("offered", "secret", "mechanism", "sent"),
     [
         ("LOGIN PLAIN", SECRET, "PLAIN", [f"\0ann\0{SECRET}"]),
-        ("CRAM-MD5 LOGIN", SECRET, "LOGIN", ["ann", SECRET]),
         (
             "PLAIN XOAUTH2",
             "xoauth2:echo t0ken; echo noise >&2",

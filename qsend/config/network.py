@@ -32,6 +32,11 @@ def as_ip(text: str) -> str | None:
         return None
 
 
+def is_loopback(ip: str) -> bool:
+    """For an address as parse_ip prints it. The unspecified addresses lead to this host too."""
+    return ip.startswith("127.") or ip in ("::1", "::", "0.0.0.0")
+
+
 def split_port(text: str) -> tuple[str, int | None]:
     host, colon, last = text.rpartition(":")
     if not colon or as_ip(text):

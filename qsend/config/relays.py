@@ -7,16 +7,22 @@ from qsend.config import network
 from qsend.config.files import Control, lookup, mail_domain, number
 from qsend.model import address
 from qsend.model.destination import TLS_POLICIES, Destination, Login
+from qsend.model.envelope import TLS_OPTIONAL
 from qsend.model.text import excerpt
 
 _IMPLICIT_TLS_PORT = 465  # RFC 8314 section 3.3
+_PORTS = {"smtps": _IMPLICIT_TLS_PORT, "lmtp": 24}
+_SOCKET_PREFIX = "lmtp:/"
+_LONGEST_SOCKET_PATH = 107
 _TOKEN_PREFIX = "xoauth2:"
+_EXPECTED = "expected domain:relay[:port] [user password]"
 
 
 class Route(NamedTuple):
-    relay: str
+    relay: str  # a name, an address, or the path of a socket
     port: int | None
     login: Login | None
+    scheme: str = ""  # smtps or lmtp
 
 
 class Relays:
@@ -30,14 +36,18 @@ class Relays:
     def _find_remote(self, domain: str, tls_request: str) -> Destination:
         domain = address.domain_key(domain)
         route = lookup(self.routes, domain, self.routes.get(""))
-        name = route.relay if route else domain
-        port = (route and route.port) or self._port
+        name, scheme = (route.relay, route.scheme) if route else (domain, "")
+        port = route.port if route and route.port is not None else _PORTS.get(scheme, self._port)
+        policy = self._tls_policy(domain, route)
+        if tls_request == TLS_OPTIONAL:  # it sets aside the domain's wishes, not ours (RFC 8689)
+            policy, tls_request = "may" if policy == "auto" else policy, ""
         return Destination(
             name,
             relay=bool(route),
             port=port,
-            implicit_tls=bool(route) and port == _IMPLICIT_TLS_PORT,
-            tls=self._tls_policy(domain, route),
+            implicit_tls=scheme == "smtps" or (bool(route) and port == _IMPLICIT_TLS_PORT),
+            lmtp=scheme == "lmtp",
+            tls=policy,
             tls_request=tls_request,
             login=route.login if route else None,
             per_minute=lookup(
@@ -47,11 +57,13 @@ class Relays:
 
     def _tls_policy(self, domain: str, route: Route | None) -> str:
         """The stricter of the domain's and the relay's. Only the relay's can weaken a login."""
+        if route and route.relay.startswith("/"):  # nothing crosses a network
+            return "none"
         named = [lookup(self._policies, domain, "")]
         if route:
             named.append(lookup(self._policies, route.relay, "verify" if route.login else ""))
         return max(
-            filter(None, named), key=TLS_POLICIES.index, default=self._policies.get("", "may")
+            filter(None, named), key=TLS_POLICIES.index, default=self._policies.get("", "auto")
         )
 
 
@@ -68,17 +80,29 @@ def _route(text: str) -> Route | None:
     place, *credentials = text.split(None, 2)
     if credentials and credentials[0].startswith("#"):
         credentials = []
+    if len(credentials) == 1 or ":" in credentials[:1]:
+        raise ValueError(_EXPECTED)
+    login = _login(*credentials) if credentials else None
+    scheme, mark, rest = place.partition("://")
+    if place.lower().startswith(_SOCKET_PREFIX) and (not mark or rest.startswith("/")):
+        path = "/" + place[len(_SOCKET_PREFIX) :].lstrip("/")
+        if len(path.encode()) > _LONGEST_SOCKET_PATH:
+            raise ValueError(f"a socket's path can have at most {_LONGEST_SOCKET_PATH} bytes")
+        return Route(path, 0, login, "lmtp")
+    if mark and scheme.lower() not in _PORTS:
+        raise ValueError("a relay is host[:port], smtps://host, lmtp://host or lmtp:/socket/path")
     try:
-        host, port = network.split_port(place)
+        host, port = network.split_port(rest.removesuffix("/") if mark else place)
         relay = network.as_ip(host) or mail_domain(host)
         numeric = relay.replace(".", "").isdigit() and not network.as_ip(host)
-        if address.is_literal(relay) or numeric or len(credentials) == 1 or ":" in credentials[:1]:
+        if address.is_literal(relay) or numeric:
             raise ValueError
     except ValueError:
-        raise ValueError("expected domain:relay[:port] [user password]") from None
-    if not credentials:
-        return Route(relay, port, None)
-    user, secret = credentials
+        raise ValueError(_EXPECTED) from None
+    return Route(relay, port, login, scheme.lower() if mark else "")
+
+
+def _login(user: str, secret: str) -> Login:
     if secret.startswith(_TOKEN_PREFIX):
-        return Route(relay, port, Login(user, token_command=secret.removeprefix(_TOKEN_PREFIX)))
-    return Route(relay, port, Login(user, secret))
+        return Login(user, token_command=secret.removeprefix(_TOKEN_PREFIX))
+    return Login(user, secret)

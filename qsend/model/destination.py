@@ -1,11 +1,11 @@
 """Where a recipient's mail goes next. Equal destinations share a queue and connections."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from qsend.model.result import Result
 
-TLS_POLICIES = ("none", "may", "encrypt", "verify")  # weakest first
+TLS_POLICIES = ("none", "may", "auto", "encrypt", "verify")  # of control/tlspolicy, weakest first
 
 
 class Login(NamedTuple):
@@ -18,7 +18,7 @@ class Login(NamedTuple):
 
 
 class Destination(NamedTuple):
-    name: str  # a mail domain, a relay, or a key of control/aliases
+    name: str  # a mail domain, a relay, the path of a socket, or a key of control/aliases
     local: bool = False
     relay: bool = False
     port: int = 25
@@ -30,15 +30,34 @@ class Destination(NamedTuple):
     lmtp: bool = False
 
 
+class Terms(NamedTuple):
+    """All that a session depends on besides the address.
+
+    Hosts with the same address and terms share connections, and the failure to meet those terms.
+    """
+
+    # none, may, encrypt or verify; or what auto came to: dane, mta-sts or mta-sts-testing.
+    policy: str = "may"
+    names: tuple[str, ...] = ()  # what the certificate may name; the first is sent as SNI
+    tlsa: tuple[str, ...] = ()  # the usable records, under dane
+    requiretls: bool = False
+    implicit_tls: bool = False
+    lmtp: bool = False
+    login: Login | None = None
+
+    @property
+    def label(self) -> str:
+        """The policy as events name it."""
+        return self.policy + "+requiretls" * self.requiretls
+
+
 class Host(NamedTuple):
     """One way to reach a destination."""
 
     name: str
     ip: str  # or the path of a socket
     port: int
-    # All else that a session depends on, such as the protocol, TLS demands and login. Hosts with
-    # the same address and terms share connections, and share the failure to meet those terms.
-    terms: Hashable = None
+    terms: Terms = Terms()
 
 
 class Location(NamedTuple):

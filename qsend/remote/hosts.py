@@ -1,184 +1,182 @@
-"""The addresses to try for a destination, best first (RFC 5321 section 5.1)."""
+"""Where a destination's mail can be taken, and on what terms."""
 
 import asyncio
-import itertools
-import random
 import socket
-from collections.abc import Callable, Coroutine, Iterable
-from typing import NamedTuple, TypeVar
-
-from dns.rdtypes.ANY.MX import MX
+import time
+from collections.abc import Callable
 
 from qsend.config import network
 from qsend.config.files import is_host_name
 from qsend.config.settings import Settings
-from qsend.model import address
-from qsend.model.destination import Destination, Host, Location
-from qsend.model.result import DELAYED, FAILED, Result
+from qsend.errors import explain
+from qsend.model.destination import Destination, Host, Location, Terms
+from qsend.model.result import DELAYED, FAILED, Result, local_trouble
+from qsend.remote import dane, exchangers, terms
+from qsend.remote.dane import Dane
+from qsend.remote.exchangers import Exchanger
+from qsend.remote.exchangers import NoHosts as NoHosts
 from qsend.remote.resolver import Answer, Resolver
-
-T = TypeVar("T")
+from qsend.remote.shortage import is_shortage
+from qsend.remote.sts import Finding, PolicyFinder
 
 MOST_ADDRESSES = 6
-_GRACE_SECONDS = 1
-_LATE = "no answer in time"
-_MOST_EXCHANGERS = 20
 _ADDRESSES_PER_HOST = 3  # while other hosts remain, so that one cannot use up the attempt
-
-
-class NoHosts(Exception):
-    def __init__(self, action: str, status: str, text: str) -> None:
-        self.result = Result(action, status, text)
-
-
-class _Exchanger(NamedTuple):
-    preference: int
-    name: str
-    ips: list[str]
-    error: str
+_SHORTEST_SECONDS, _LONGEST_SECONDS = 1, 300  # for which a Location holds
 
 
 class HostFinder:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        warn: Callable[[str], None] = lambda text: None,
+        saves_policies: bool = True,
+    ) -> None:
         self._settings = settings
+        self._warn = warn
         self._resolver = Resolver(settings.resolvers)
+        self._sts = PolicyFinder(settings, self._resolver, warn, saves_policies)
 
     async def locate(self, destination: Destination) -> Location:
+        """Ends in bounded time, and raises nothing: without hosts, the setbacks say why."""
+        name, record = destination.name, None
         try:
-            return Location(await self.find(destination), (), 60)
+            if terms.heeds_the_domain(destination) and _is_in_dns(name):
+                record = self._sts.ask_for_record(name)  # beside the MX, so it costs no time
+            return await self._locate(destination, record)
         except NoHosts as none:
-            return Location((), [none.result], 1)
+            return Location((), [none.result], _SHORTEST_SECONDS)
+        except OSError as error:
+            return Location((), [local_trouble(explain(error))], _SHORTEST_SECONDS)
+        finally:
+            if record:
+                exchangers.abandon(record)
 
     async def find(self, destination: Destination) -> list[Host]:
-        name = destination.name
-        if destination.relay:
-            exchangers = [await self._relay(name)]
-        else:
-            exchangers = self._usable(await self._exchangers(name), destination)
-        if source := self._settings.outgoingip:
-            exchangers = [
-                each._replace(ips=[ip for ip in each.ips if (":" in ip) == (":" in source)])
-                for each in exchangers
-            ]
-        way = destination.port, (destination.tls, destination.implicit_tls, destination.login)
-        hosts = [Host(e.name, ip, *way) for e in exchangers for ip in e.ips[:_ADDRESSES_PER_HOST]]
-        hosts += [Host(e.name, ip, *way) for e in exchangers for ip in e.ips[_ADDRESSES_PER_HOST:]]
+        hosts, setbacks, _ = await self.locate(destination)
         if not hosts:
-            raise NoHosts(DELAYED, "4.4.4", f"{name} has no address in outgoingip's IP family.")
-        by_ip: dict[str, Host] = {}
-        for host in hosts:
-            by_ip.setdefault(host.ip, host)  # the best name, which its certificate should have
-        return list(by_ip.values())[:MOST_ADDRESSES]
+            raise NoHosts(*setbacks[0][:3])
+        return list(hosts)
 
-    async def _relay(self, name: str) -> _Exchanger:
-        if name == "localhost":  # RFC 6761 section 6.3
-            return _Exchanger(0, name, ["127.0.0.1", "::1"], "")
-        if self._resolver.is_system and not network.as_ip(name):
-            relay = await _system_lookup(name)
+    async def keep_policies_fresh(self) -> None:
+        """Runs until it is cancelled."""
+        await self._sts.keep_fresh()
+
+    async def _locate(
+        self, destination: Destination, record: asyncio.Future[Answer] | None
+    ) -> Location:
+        found, mx = await self._exchangers(destination, wants_dns=bool(record))
+        usable = [each for each in found if each.ips]
+        danes, sts = [Dane()] * len(usable), Finding()
+        if record and (mx.records or usable[0].is_in_dns):
+            if mx.is_secure:  # RFC 7672 section 2.2.1
+                danes = await self._danes(usable, destination.port)
+            if not all(each.usable or each.error for each in danes):  # DANE comes first
+                sts = await self._sts.find(destination.name, record)
+        hosts, setbacks = self._on_terms(destination, usable, danes, terms.Published(mx, sts))
+        # A host that could not be looked up might have taken what the others fail for good.
+        setbacks += [_lookup_failure(each).result for each in found if each.error and not each.ips]
+        expires = min(mx.expires, *(e.expires for e in found), *(each.expires for each in danes))
+        seconds = min(expires - time.monotonic(), sts.seconds, _LONGEST_SECONDS)
+        return Location(hosts, setbacks, max(seconds, _SHORTEST_SECONDS))
+
+    async def _exchangers(
+        self, destination: Destination, wants_dns: bool
+    ) -> tuple[list[Exchanger], Answer]:
+        """At least one of them has an address."""
+        name = destination.name
+        mx = Answer(is_secure=True, expires=float("inf"))  # nobody can forge a route
+        if destination.relay and name.startswith("/"):
+            return [Exchanger(name, [name])], mx
+        if destination.relay:
+            found = [await exchangers.of_relay(self._resolver, name, wants_dns)]
         else:
-            relay = await self._resolve(0, name)
-        if not relay.ips:
-            cause = relay.error or "it has no address"
-            raise NoHosts(DELAYED, "4.4.3", f"Cannot find the relay {name}: {cause}.")
-        return relay
+            found, mx = await exchangers.of_domain(self._resolver, name)
+            found = self._without_loops(found, destination)
+        found = [each.reachable_from(self._settings.outgoingip) for each in found]
+        if not any(each.ips for each in found):
+            raise NoHosts(DELAYED, "4.4.4", f"{name} has no address in outgoingip's IP family.")
+        return found, mx
 
-    async def _exchangers(self, domain: str) -> list[_Exchanger]:
-        if address.is_literal(domain) and network.as_ip(domain):
-            return [await self._resolve(0, domain)]
-        if not is_host_name(domain):
-            raise NoHosts(FAILED, "5.1.3", f"The domain {domain!r} is not a valid name.")
-        answer = await self._resolver.lookup(domain, "MX")
-        if answer.error:
-            raise NoHosts(DELAYED, "4.4.3", f"Cannot look up the MX of {domain}: {answer.error}.")
-        records = [record for record in answer.records if isinstance(record, MX)]
-        if not records:
-            itself = None if answer.no_such_name else await self._resolve(0, domain)
-            if itself and (itself.ips or itself.error):
-                return [itself]
-            raise NoHosts(FAILED, "5.1.2", f"Sorry, I couldn't find any host named {domain}.")
-        named = [(r.preference, r.exchange.to_text(True).lower()) for r in records]
-        named = [(preference, name) for preference, name in named if name != "."]
-        if not named:  # RFC 7505 section 4.1
-            raise NoHosts(FAILED, "5.1.10", f"{domain} declares that it accepts no mail (null MX).")
-        named.sort(key=lambda pair: (pair[0], random.random()))
-        del named[_MOST_EXCHANGERS:]
-        found = await _best_first(itertools.starmap(self._resolve, named), lambda e: bool(e.ips))
-        return [e or _Exchanger(*pair, [], _LATE) for e, pair in zip(found, named, strict=True)]
+    async def _danes(self, usable: list[Exchanger], port: int) -> list[Dane]:
+        lookups = (dane.look_up(self._resolver, each, port) for each in usable)
+        found = await exchangers.best_first(lookups, lambda each: not each.error)
+        return [each or Dane(error=exchangers.LATE, expires=exchangers.soon()) for each in found]
 
-    async def _resolve(self, preference: int, name: str) -> _Exchanger:
-        if ip := network.as_ip(name):
-            return _Exchanger(preference, name, [ip], "")
-        # Asked separately, so that a broken AAAA answer does not hide a good A.
-        lookups = (self._resolver.lookup(name, kind) for kind in ("A", "AAAA"))
-        found = await _best_first(lookups, lambda answer: bool(answer.records))
-        answers = [answer or Answer(error=_LATE) for answer in found]
-        families = [random.sample(answer.records, len(answer.records)) for answer in answers]
-        mixed = itertools.chain.from_iterable(itertools.zip_longest(*families))
-        ips = [str(network.parse_ip(record.to_text())) for record in mixed if record is not None]
-        return _Exchanger(preference, name, ips, answers[0].error or answers[1].error)
+    def _on_terms(
+        self,
+        destination: Destination,
+        usable: list[Exchanger],
+        danes: list[Dane],
+        published: terms.Published,
+    ) -> tuple[list[Host], list[Result]]:
+        first: list[Host] = []
+        rest: list[Host] = []
+        setbacks = []
+        for (name, ips, *_), its_dane in zip(usable, danes, strict=True):
+            chosen = terms.choose(destination, name, its_dane, published)
+            if isinstance(chosen, Result):
+                setbacks.append(chosen)
+                continue
+            if chosen.policy == "mta-sts-testing" and not published.vouches_for(name):
+                self._warn(
+                    f"{name} is not a mail server that the MTA-STS policy of {destination.name}"
+                    " names. Going on, because that policy is only being tested."
+                )
+            hosts = [Host(name, ip, destination.port, chosen) for ip in ips]
+            first += hosts[:_ADDRESSES_PER_HOST]
+            rest += hosts[_ADDRESSES_PER_HOST:]
+        distinct: dict[tuple[str, Terms], Host] = {}
+        for host in first + rest:
+            distinct.setdefault((host.ip, host.terms), host)
+        return list(distinct.values())[:MOST_ADDRESSES], setbacks
 
-    def _usable(self, exchangers: list[_Exchanger], destination: Destination) -> list[_Exchanger]:
+    def _without_loops(self, found: list[Exchanger], destination: Destination) -> list[Exchanger]:
         """Without this host and any worse, and without loopback unless that is allowed."""
         domain = destination.name
-        ours = [e.preference for e in exchangers if self._is_this_host(e, destination.port)]
-        better = [e for e in exchangers if not ours or e.preference < ours[0]]
-        usable = better
+        ours = [e.preference for e in found if self._is_this_host(e, destination.port)]
+        usable = better = [e for e in found if not ours or e.preference < ours[0]]
         if not self._settings.allowloopbackmx:
-            usable = [e._replace(ips=[i for i in e.ips if not _is_loopback(i)]) for e in better]
+            usable = [
+                e._replace(ips=[ip for ip in e.ips if not network.is_loopback(ip)]) for e in better
+            ]
         if any(e.ips for e in usable):
             return usable
         if unsure := next((e for e in better if e.error), None):
-            raise NoHosts(DELAYED, "4.4.3", f"Cannot look up {unsure.name}: {unsure.error}.")
+            raise _lookup_failure(unsure)
         if ours or any(e.ips for e in better):
             text = f"Mail for {domain} would loop back to this host, which does not handle it."
             raise NoHosts(FAILED, "5.4.6", text)
         raise NoHosts(FAILED, "5.4.4", f"No mail server listed for {domain} has an address.")
 
-    def _is_this_host(self, exchanger: _Exchanger, port: int) -> bool:
+    def _is_this_host(self, exchanger: Exchanger, port: int) -> bool:
         settings = self._settings
         return exchanger.name == settings.me.lower() or any(
-            (ip, port) in settings.listen or (not _is_loopback(ip) and is_own_address(ip))
+            (ip, port) in settings.listen or (not network.is_loopback(ip) and is_own_address(ip))
             for ip in exchanger.ips
         )
 
 
-async def _best_first(
-    lookups: Iterable[Coroutine[object, None, T]], is_usable: Callable[[T], bool]
-) -> list[T | None]:
-    """Once one look-up is usable, those after it get only a moment more."""
-    tasks = [asyncio.create_task(lookup) for lookup in lookups]
-    try:
-        for task in tasks:
-            if is_usable(await task):
-                break
-        await asyncio.wait(tasks, timeout=_GRACE_SECONDS)
-        return [task.result() if task.done() else None for task in tasks]
-    finally:
-        for task in tasks:
-            task.cancel()
+def _is_in_dns(name: str) -> bool:
+    """Whether it is a name that could publish a policy, and not an address or a socket."""
+    return "." in name and is_host_name(name) and not name.rpartition(".")[2].isdigit()
 
 
-def _is_loopback(ip: str) -> bool:
-    parsed = network.parse_ip(ip)
-    return parsed.is_loopback or parsed.is_unspecified
+def _lookup_failure(exchanger: Exchanger) -> NoHosts:
+    return NoHosts(DELAYED, "4.4.3", f"Cannot look up {exchanger.name}: {exchanger.error}.")
 
 
 def is_own_address(ip: str) -> bool:
-    """Asks the kernel which source address it would use. No packet is sent."""
+    """Whether the kernel would send from this address to itself. No packet is sent."""
+    is_six = ":" in ip
     try:
-        with socket.socket(
-            socket.AF_INET6 if ":" in ip else socket.AF_INET, socket.SOCK_DGRAM
-        ) as s:
+        with socket.socket(socket.AF_INET6 if is_six else socket.AF_INET, socket.SOCK_DGRAM) as s:
+            # Unbound, IPv4 would choose the primary address of the network over a secondary one.
+            # Binding alone proves nothing under ip_nonlocal_bind, but connecting then fails.
+            if not is_six:
+                s.bind((ip, 0))
             s.connect((ip, 9))
             return bool(s.getsockname()[0] == ip)
-    except OSError:
-        return False
-
-
-async def _system_lookup(name: str) -> _Exchanger:
-    """Relays are often named only in /etc/hosts."""
-    try:
-        found = await asyncio.get_running_loop().getaddrinfo(name, 0, type=socket.SOCK_STREAM)
     except OSError as error:
-        return _Exchanger(0, name, [], str(error.strerror))
-    return _Exchanger(0, name, [str(entry[4][0]) for entry in found], "")
+        if is_shortage(error):
+            raise
+        return False

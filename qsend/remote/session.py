@@ -1,30 +1,31 @@
-"""Opening a session with aiosmtplib: connect, greeting, EHLO, STARTTLS, AUTH."""
+"""A session that is ready for MAIL, and the Dialer, which gets one on a host's terms."""
 
 import asyncio
-import functools
 import os
-import socket
 import ssl
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import cast
-
-import aiosmtplib
 
 from qsend.config.settings import Settings
+from qsend.errors import explain
 from qsend.model.destination import Destination, Host
-from qsend.model.result import DELAYED, Result
-from qsend.remote import login
+from qsend.model.reply import Reply
+from qsend.model.result import DELAYED, FAILED, Result, local_trouble
+from qsend.remote import contexts
 from qsend.remote.connection import Connection
+from qsend.remote.dialogue import Dialogue, Refusal, Trouble
+from qsend.remote.login import Redial
+from qsend.remote.opening import GREETING, LOGIN, REQUIRETLS, TLS, Opening, Unmet
+from qsend.remote.shortage import is_shortage
 
 _LONGEST_OPENING_WAIT = 300  # RFC 5321 section 4.5.3.2.1
-
-# Bounce parsers match the wording of the first two.
-_GREETING = "4.4.2", "greeting failed"
-_HELLO = "4.4.2", "my name was rejected"
-_TLS = "4.7.5", "TLS failed"
-_LOGIN = "4.7.8", "the login failed"
+_ENCRYPTION_NEEDED = "5.7.10"  # RFC 8689 section 5
+# The policies that give way when TLS fails: to which, and what the log says of it.
+_WEAKER = {
+    "mta-sts-testing": ("may", "Going on, because that policy is only being tested."),
+    "may": ("none", "Trying again in the clear."),
+}
 
 
 @dataclass(slots=True)
@@ -43,136 +44,138 @@ class Session:
     def result(
         self, action: str, status: str, text: str, reply: str = "", closing: str = ""
     ) -> Result:
-        return Result(action, status, text, reply, closing, self.host.name, self.host.ip, self.tls)
+        host = self.host
+        return Result(
+            action, status, text, reply, closing, host.name, host.ip, self.tls, self.policy
+        )
 
 
 class NoSession(Exception):
     def __init__(self, host: Host, status: str, text: str, reply: str = "") -> None:
-        self.result = Result(DELAYED, status, text, reply, host=host.name, ip=host.ip)
+        action = FAILED if status.startswith("5") else DELAYED
+        self.result = Result(
+            action, status, text, reply, host=host.name, ip=host.ip, policy=host.terms.label
+        )
 
     @property
     def is_about_terms(self) -> bool:
         """The server is there, but cannot meet this host's terms. Other mail may get through."""
-        return self.result.status in (_TLS[0], _LOGIN[0])
+        return self.result.status in (TLS.status, LOGIN.status) or self.result.action == FAILED
 
     @property
     def is_login(self) -> bool:
-        return self.result.status == _LOGIN[0]
+        return self.result.status == LOGIN.status
 
 
 class Dialer:
-    def __init__(self, settings: Settings, warn: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        warn: Callable[[str], None],
+        transcript: Callable[[str], None] | None = None,
+    ) -> None:
         self._settings = settings
         self._warn = warn
+        self._transcript = transcript
+        self._authorities = contexts.Authorities(settings.tlscafile)
 
     async def open(self, host: Host, destination: Destination) -> Session:
+        """The host's terms alone decide, so any destination with that host may use the session."""
+        policy = host.terms.policy
+        refused_logins: dict[str, Reply] = {}
+        while True:
+            try:
+                return await self._open(host, policy, refused_logins)
+            except Redial:
+                continue
+            except NoSession as failure:
+                weaker, why = _WEAKER.get(policy, ("", ""))
+                needs_tls = weaker == "none" and host.terms.implicit_tls
+                if failure.result.status != TLS.status or not weaker or needs_tls:
+                    raise
+                said = " ".join([failure.result.text, *failure.result.reply.split("\n")[:1]])
+                self._warn(f"{host.name}: {said.rstrip()} {why}")
+                policy = weaker
+
+    async def _open(self, host: Host, policy: str, refused_logins: dict[str, Reply]) -> Session:
+        context = await self._context(host, policy)
+        dialogue = await self._connect(host)
+        opening = Opening(dialogue, host, policy, self._settings.helohost)
         try:
-            return await self._open(host, destination, destination.tls)
-        except NoSession as failure:
-            optional = destination.tls == "may" and not destination.implicit_tls
-            if not (optional and failure.result.status == _TLS[0]):
+            transport = await opening.run(context, refused_logins)
+        except (Refusal, Trouble, Redial) as error:
+            dialogue.quit()
+            if isinstance(error, Redial):
                 raise
-            self._warn(f"{host.name}: {failure.result.text} Trying again in the clear.")
-            return await self._open(host, destination, "none")
-
-    @functools.cached_property
-    def _verifying_context(self) -> ssl.SSLContext:
-        return ssl.create_default_context(cafile=self._settings.tlscafile or None)
-
-    @functools.cached_property
-    def _trusting_context(self) -> ssl.SSLContext:
-        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-        context.check_hostname = False
-        context.verify_mode = ssl.CERT_NONE
-        return context
-
-    async def _open(self, host: Host, destination: Destination, policy: str) -> Session:
-        context = self._verifying_context if policy == "verify" else self._trusting_context
-        client = aiosmtplib.SMTP(
-            sock=await self._connect(host, destination.port),
-            hostname=host.name.strip("[]").removeprefix("ipv6:"),  # for SNI and the certificate
-            local_hostname=self._settings.helohost,
-            use_tls=destination.implicit_tls,
-            start_tls=False,
-            tls_context=context,
-            timeout=min(self._settings.timeoutremote, _LONGEST_OPENING_WAIT),
-        )
-        stage = _GREETING
-        try:
-            await client.connect()
-            stage = _HELLO
-            await _hello(client)
-            if policy != "none" and not destination.implicit_tls:
-                stage = _TLS
-                await _start_tls(client, policy)
-            if destination.login:
-                stage = _LOGIN
-                await login.log_in(client, destination.login)
-            if not client.is_connected:
-                raise aiosmtplib.SMTPServerDisconnected("closed by the server")
+            raise _failure(opening, error) from None
         except BaseException as error:
-            if client.transport:
-                cast(asyncio.Transport, client.transport).abort()
-            if not isinstance(error, aiosmtplib.SMTPException | OSError | UnicodeError):
-                raise
-            raise _failure(host, stage, error) from None
-        transport = cast(asyncio.Transport, client.transport)
-        secured = transport.get_extra_info("ssl_object")
-        return Session(
-            Connection(transport, self._settings.timeoutremote),
-            host,
-            client.esmtp_extensions,
-            secured.version() + " verified" * (policy == "verify") if secured else "",
-        )
-
-    async def _connect(self, host: Host, port: int) -> socket.socket:
-        sock = None
-        try:
-            sock = socket.socket(socket.AF_INET6 if ":" in host.ip else socket.AF_INET)
-            sock.setblocking(False)
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            if self._settings.outgoingip:
-                sock.bind((self._settings.outgoingip, 0))
-            async with asyncio.timeout(self._settings.timeoutconnect):
-                await asyncio.get_running_loop().sock_connect(sock, (host.ip, port))
-        except BaseException as error:
-            if sock:
-                sock.close()
-            if not isinstance(error, OSError):
-                raise
-            cause = os.strerror(error.errno) if error.errno else "timed out"
-            text = f"Cannot connect to {host.name} ({host.ip} port {port}): {cause}."
-            raise NoSession(host, "4.4.1", text) from None
-        return sock
-
-
-async def _hello(client: aiosmtplib.SMTP) -> None:
-    try:
-        await client.ehlo()
-    except aiosmtplib.SMTPHeloError as refusal:
-        if refusal.code < 500:
+            dialogue.abort("interrupted")
+            if isinstance(error, OSError):
+                raise _failure(opening, error) from None
             raise
-        await client.helo()  # RFC 5321 section 3.2
+        connection = Connection(transport, self._settings.timeoutremote)
+        terms = host.terms
+        fell_back = policy == "none" != terms.policy
+        return Session(
+            connection, host, opening.extensions, opening.tls, terms.label, terms.lmtp, fell_back
+        )
+
+    async def _context(self, host: Host, policy: str) -> ssl.SSLContext:
+        if policy in ("none", "may"):
+            return contexts.lenient()
+        if policy in ("encrypt", "dane"):
+            return contexts.modern()
+        try:
+            return await self._authorities.verifying()
+        except OSError as error:
+            raise _our_trouble(host, error) from None
+
+    async def _connect(self, host: Host) -> Dialogue:
+        settings, loop = self._settings, asyncio.get_running_loop()
+        dialogue = Dialogue(min(settings.timeoutremote, _LONGEST_OPENING_WAIT), self._transcript)
+        is_socket = host.ip.startswith("/")
+        place = host.name if is_socket else f"{host.name} ({host.ip} port {host.port})"
+        source = (settings.outgoingip, 0) if settings.outgoingip else None
+        dialogue.note(f"* Connecting to {place}")
+        try:
+            async with asyncio.timeout(settings.timeoutconnect):
+                if is_socket:
+                    await loop.create_unix_connection(lambda: dialogue, host.ip)
+                else:
+                    await loop.create_connection(
+                        lambda: dialogue, host.ip, host.port, local_addr=source
+                    )
+        except OSError as error:
+            if is_shortage(error):
+                raise _our_trouble(host, error) from None
+            cause = os.strerror(error.errno) if error.errno else "timed out"
+            raise NoSession(host, "4.4.1", f"Cannot connect to {place}: {cause}.") from None
+        return dialogue
 
 
-async def _start_tls(client: aiosmtplib.SMTP, policy: str) -> None:
-    if not client.supports_extension("starttls"):
-        if policy == "may":
-            return
-        raise aiosmtplib.SMTPException(f"STARTTLS is not offered, and the policy is {policy}")
-    await client.starttls()
-    await _hello(client)
+def _our_trouble(host: Host, error: OSError) -> NoSession:
+    result = local_trouble(explain(error))
+    return NoSession(host, result.status, result.text)
 
 
-def _failure(host: Host, stage: tuple[str, str], error: Exception) -> NoSession:
-    cause = error.__cause__ if isinstance(error.__cause__, ssl.SSLError) else error
-    status, what = _TLS if isinstance(cause, ssl.SSLError) else stage
-    text = f"Connected to {host.ip} but {what}."
-    if isinstance(cause, aiosmtplib.SMTPResponseException) and cause.code > 0:
-        *lines, last = cause.message.split("\n")
-        reply = "".join(f"{cause.code}-{line}\n" for line in lines) + f"{cause.code} {last}"
-        return NoSession(host, status, text, reply)
-    # The library's connect errors wrap the one that says what happened.
-    cause = cause.__cause__ if type(cause) is aiosmtplib.SMTPConnectError else cause  # type: ignore[assignment]
-    detail = getattr(cause, "verify_message", "") or getattr(cause, "message", "") or str(cause)
-    return NoSession(host, status, f"{text} ({detail[:300] or type(cause).__name__})")
+def _failure(opening: Opening, error: Exception) -> NoSession:
+    host, stage = opening.host, opening.stage
+    if isinstance(error, OSError) and is_shortage(error):
+        return _our_trouble(host, error)
+    status, text = stage.status, f"Connected to {host.ip} but {stage.words}."
+    reply = error.reply if isinstance(error, Refusal) else Reply(0, "")
+    is_unverified = isinstance(error, ssl.SSLCertVerificationError)
+    is_lasting = is_unverified or isinstance(error, Unmet) or reply.code >= 500
+    if reply.code == 421:  # the server is going away, whatever we were asking
+        status = GREETING.status
+    # RFC 8689 section 4.2.1. But TLS that fails with a relay we log in to is ours to mend.
+    elif stage is TLS and is_lasting and host.terms.requiretls and not host.terms.login:
+        status = _ENCRYPTION_NEEDED
+    details = []
+    if not reply.code:
+        detail = getattr(error, "verify_message", "") or str(error) or "closed by the server"
+        details.append(detail[:300].removesuffix("."))
+    if stage in (TLS, REQUIRETLS) and opening.policy not in ("none", "may") and reply.code != 421:
+        details.append(f"the policy is {host.terms.label}")
+    text += f" ({', and '.join(details)})" if details else ""
+    return NoSession(host, status, text, reply.text)

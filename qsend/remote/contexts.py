@@ -1,0 +1,66 @@
+"""The three kinds of TLS context. Each is built once, and only when it is needed."""
+
+import asyncio
+import functools
+import ssl
+import warnings
+
+_LEGACY_SERVER_CONNECT = 0x4  # ssl has a name for it only from Python 3.12
+
+
+@functools.cache
+def lenient() -> ssl.SSLContext:
+    """Any certificate, and any version or cipher that is better than clear text (RFC 7435)."""
+    context = _unverified()
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        context.minimum_version = ssl.TLSVersion.TLSv1
+    context.set_ciphers("ALL:!aNULL:!eNULL:@SECLEVEL=0")
+    context.options |= _LEGACY_SERVER_CONNECT
+    return context
+
+
+@functools.cache
+def modern() -> ssl.SSLContext:
+    """Any certificate, but only TLS 1.2 or later with forward secrecy."""
+    return _unverified()
+
+
+def _unverified() -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE
+    return context
+
+
+class Authorities:
+    """Those of control/tlscafile, or else the system's."""
+
+    def __init__(self, cafile: str) -> None:
+        self._cafile = cafile
+        self._context: ssl.SSLContext | None = None
+        self._loading = asyncio.Lock()
+
+    async def verifying(self) -> ssl.SSLContext:
+        """Like modern, with a trusted certificate for the name. Raises OSError."""
+        async with self._loading:
+            # In a thread, because the system's hundred certificates would hold up the loop.
+            self._context = self._context or await asyncio.to_thread(self._load)
+            return self._context
+
+    def _load(self) -> ssl.SSLContext:
+        try:
+            context = ssl.create_default_context(cafile=self._cafile or None)
+        except OSError as error:
+            error.filename = self._cafile
+            raise
+        # From 3.13 the default is VERIFY_X509_STRICT, which refuses the authority that a plain
+        # `openssl req -x509` makes. These flags give the same verdict on every version.
+        context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
+        return context
+
+
+def peer_chain(link: ssl.SSLObject) -> list[bytes]:
+    """The certificates that the server sent, in DER, its own first."""
+    # The public get_unverified_chain of Python 3.13 wraps this one.
+    chain = link._sslobj.get_unverified_chain() or []  # type: ignore[attr-defined]
+    return [ssl.PEM_cert_to_DER_cert(certificate.public_bytes()) for certificate in chain]

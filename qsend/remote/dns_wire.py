@@ -1,0 +1,112 @@
+"""DNS messages as bytes (RFC 1035 section 4), as far as finding a mail server needs them.
+
+dnspython reads the names. Its message objects would be most of the cost of a look-up.
+"""
+
+import socket
+import struct
+from typing import NamedTuple
+
+import dns.exception
+import dns.name
+
+NOERROR, FORMERR, NXDOMAIN, NOTIMP = 0, 1, 3, 4
+_CODE_NAMES = {FORMERR: "FORMERR", 2: "SERVFAIL", NOTIMP: "NOTIMP", 5: "REFUSED"}
+_TYPES = {"A": 1, "CNAME": 5, "SOA": 6, "PTR": 12, "MX": 15, "TXT": 16, "AAAA": 28, "TLSA": 52}
+_KINDS = {number: kind for kind, number in _TYPES.items()}
+_QR, _AA, _TC, _RD, _RA, _AD = 0x8000, 0x400, 0x200, 0x100, 0x80, 0x20
+_HEADER = struct.Struct("!6H")
+_RECORD = struct.Struct("!HHIH")
+_EDNS = b"\0" + _RECORD.pack(41, 1232, 0, 0)  # RFC 6891; 1232 bytes need no fragments
+_THE_QUESTION = b"\xc0\x0c"  # how most records name their owner
+
+
+class Record(NamedTuple):
+    owner: str
+    kind: str
+    ttl: int
+    value: str  # as in a zone file, but names have no final dot and TXT strings are joined
+
+
+class Response(NamedTuple):
+    code: int
+    records: list[Record]  # of the answer section
+    negative_ttl: int | None  # if there is an SOA to give one (RFC 2308 section 5)
+    is_truncated: bool
+    is_referral: bool  # from a server that neither knows the zone nor recurses
+    is_authentic: bool  # the AD bit
+
+    @property
+    def code_name(self) -> str:
+        return _CODE_NAMES.get(self.code, f"error {self.code}")
+
+
+def question(name: str, kind: str) -> bytes:
+    """Raises ValueError for a name that DNS cannot hold."""
+    labels = name.encode("latin-1").lower().split(b".") if name else []
+    if len(name) > 253 or not all(0 < len(label) < 64 for label in labels):
+        raise ValueError("not a valid name")
+    wire = b"".join(b"%c%b" % (len(label), label) for label in labels)
+    return wire + struct.pack("!BHH", 0, _TYPES[kind], 1)
+
+
+def query(number: bytes, question: bytes, edns: bool) -> bytes:
+    """AD in a query asks whether the answer was validated (RFC 6840 section 5.7)."""
+    return number + struct.pack("!5H", _RD | _AD, 1, 0, 0, edns) + question + _EDNS * edns
+
+
+def parse(packet: bytes, question: bytes) -> Response | None:
+    """None for a packet that is malformed, or no response to that question."""
+    try:
+        return _parse(packet, question)
+    except (struct.error, ValueError, dns.exception.DNSException):
+        return None
+
+
+def _parse(packet: bytes, question: bytes) -> Response | None:
+    _, flags, questions, answers, authorities, _ = _HEADER.unpack_from(packet)
+    code, at = flags & 15, _HEADER.size + len(question)
+    has_records = code in (NOERROR, NXDOMAIN) and not flags & _TC
+    is_echoed = questions == 1 and packet[_HEADER.size : at].lower() == question
+    # Old servers leave the question out of an error.
+    if not flags & _QR or not (is_echoed or (not questions and not has_records)):
+        return None
+    records, negative_ttl = [], None
+    asked = _name(packet, _HEADER.size)[0] if has_records and answers else ""
+    for index in range(answers + authorities if has_records else 0):
+        owner, at = (asked, at + 2) if packet.startswith(_THE_QUESTION, at) else _name(packet, at)
+        number, _, ttl, size = _RECORD.unpack_from(packet, at)
+        start, at = at + _RECORD.size, at + _RECORD.size + size
+        if at > len(packet):
+            return None
+        kind = _KINDS.get(number)
+        if kind and index < answers:
+            records.append(Record(owner, kind, ttl, _value(kind, packet, start, at)))
+        elif kind == "SOA":
+            negative_ttl = min(ttl, int.from_bytes(packet[at - 4 : at]))
+    is_referral = not flags & (_AA | _RA)
+    return Response(code, records, negative_ttl, bool(flags & _TC), is_referral, bool(flags & _AD))
+
+
+def _name(packet: bytes, at: int) -> tuple[str, int]:
+    """The name that starts there, and where it ends."""
+    name, size = dns.name.from_wire(packet, at)
+    return b".".join(name.labels[:-1]).lower().decode("latin-1"), at + size
+
+
+def _value(kind: str, packet: bytes, start: int, end: int) -> str:
+    data = packet[start:end]
+    if kind in ("A", "AAAA"):
+        ip = socket.inet_ntop(socket.AF_INET if kind == "A" else socket.AF_INET6, data)
+        return ip.removeprefix("::ffff:") if "." in ip else ip  # mapped IPv4 as IPv4
+    if kind == "MX":
+        return f"{int.from_bytes(data[:2])} {_name(packet, start + 2)[0]}"
+    if kind == "TLSA":
+        return "{} {} {} {}".format(*struct.unpack_from("!3B", data), data[3:].hex())
+    if kind == "TXT":
+        strings, at = [], 0
+        while at < len(data):
+            strings.append(data[at + 1 : at + 1 + data[at]])
+            at += 1 + data[at]
+        return b"".join(strings).decode("latin-1")
+    return _name(packet, start)[0]  # of an SOA, only the first field
