@@ -58,14 +58,14 @@ _PARAMETERS: dict[str, Checks] = {
 def parse_path(argument: str, keyword: str) -> tuple[str, dict[str, str]]:
     """The unquoted address after FROM: or TO:, and its checked parameters."""
     match = _PATH.fullmatch(argument)
-    if not match or match[1].upper() != keyword or not (match[2] or match[3] or match[5]):
+    found, bracket, quoted, at_domain, mailbox, words = match.groups("") if match else [""] * 6
+    if found.upper() != keyword or not (bracket or quoted or mailbox):
         raise BadAddress(f"the syntax is {keyword}:<address>")
-    mailbox = address.unquote(match[3]) + (match[4] or "") if match[3] else match[5]
-    if mailbox.endswith("@"):
-        raise BadAddress("the address has no domain")
+    if quoted:
+        mailbox = address.unquote(quoted) + at_domain
     checks = _PARAMETERS[keyword]
     parameters: dict[str, str] = {}
-    for parameter in match[6].split() if match[6] else ():
+    for parameter in words.split():
         name, _, value = parameter.partition("=")
         name = name.upper()
         if name not in checks:
@@ -75,10 +75,11 @@ def parse_path(argument: str, keyword: str) -> tuple[str, dict[str, str]]:
         parameters[name] = checks[name](value)
     if keyword == "TO":
         return _with_sound_domain(address.check_recipient(mailbox)), parameters
-    if address.check(mailbox) == address.DOUBLE_BOUNCE_SENDER:
+    if not address.check(mailbox).endswith("@[]"):
+        return _with_sound_domain(mailbox), parameters
+    if mailbox == address.DOUBLE_BOUNCE_SENDER:
         return mailbox, parameters
-    plain = address.bounce_address(mailbox)
-    return _with_sound_domain(plain) + mailbox[len(plain) :], parameters
+    return _with_sound_domain(address.bounce_address(mailbox)) + address.VERP_SUFFIX, parameters
 
 
 def _with_sound_domain(mailbox: str) -> str:
@@ -86,6 +87,8 @@ def _with_sound_domain(mailbox: str) -> str:
     _, at, domain = mailbox.rpartition("@")
     if not at:
         return mailbox
+    if not domain:
+        raise BadAddress("the address has no domain")
     if not _is_domain(domain.removesuffix(".")):
         raise BadAddress(f"the domain {excerpt(domain)} is malformed")
     return mailbox.removesuffix(".")

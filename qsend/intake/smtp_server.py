@@ -4,14 +4,16 @@ The caller feeds it bytes and sends what it returns. When `finished` is set, the
 that draft and then calls `committed`; until then no further command is read.
 """
 
-import errno
 import re
 from collections.abc import Callable
+from functools import lru_cache
 
 from qsend.config.completion import Completion
 from qsend.config.files import SubmitSettings
-from qsend.errors import BadAddress, QsendError, Refused, TooBig, explain
-from qsend.intake.smtp_command import UnknownParameter, parse_path
+from qsend.errors import QsendError, Refused
+from qsend.intake import smtp_replies
+from qsend.intake.smtp_command import parse_path
+from qsend.intake.smtp_data import DataReader
 from qsend.intake.submission import Submission
 from qsend.model import address, limits
 from qsend.model.dates import mail_date
@@ -23,10 +25,10 @@ NOT_A_CLIENT = b"554 5.7.1 you may not send mail through this host\r\n"
 
 _LONGEST_COMMAND = 2048  # RFC 3461 section 5.4 needs 1036
 _MOST_ERRORS = 20
-_END = b"\r\n.\r\n"
 _NOT_IN_A_NAME = re.compile(r"[^A-Za-z0-9_.:\[\]-]")
-_EXTENSIONS = ("PIPELINING", "8BITMIME", "SMTPUTF8", "ENHANCEDSTATUSCODES", "DSN")
 _OK = "250 2.0.0 ok"
+
+_date = lru_cache(maxsize=1)(mail_date)  # a busy second has many messages
 
 
 def needs_no_tls(ip: str) -> bool:
@@ -59,8 +61,7 @@ class ServerSession:
         self._named: set[tuple[str, str, str]] = set()
         self._envelope: Envelope | None = None
         self._submission: Submission | None = None
-        self._in_data = False
-        self._data_started = False
+        self._reader: DataReader | None = None  # from DATA to the end mark
         self._refusal = ""  # the reply that awaits the end of the data
 
     def greeting(self) -> bytes:
@@ -68,49 +69,49 @@ class ServerSession:
 
     def feed(self, data: bytes) -> bytes:
         self._buffer += data
-        replies = []
+        replies = ""
         while self._buffer and not (self.finished or self.closed):
-            reply = self._read_data() if self._in_data else self._read_command()
-            if reply is None:
+            reply = self._read_data(self._reader) if self._reader else self._read_command()
+            if not reply:
                 break
-            replies.append(reply + "\r\n" if reply else "")
-            self._errors += reply.startswith("5")
-            if self._errors >= _MOST_ERRORS:
-                replies.append("421 4.7.0 too many errors\r\n")
-                self.closed = True
-        return "".join(replies).encode("ascii", "replace")
+            replies += reply + "\r\n"
+            if reply[0] == "5":
+                self._errors += 1
+                if self._errors >= _MOST_ERRORS:
+                    replies += "421 4.7.0 too many errors\r\n"
+                    self.closed = True
+        return replies.encode("ascii", "replace")
 
     def committed(self, error: Exception | None) -> bytes:
         draft, self.finished = self.finished, None
         assert draft
         self._errors = 0
-        reply = _refusal(error) if error else f"250 2.0.0 queued as {draft.entry.id}"
-        return reply.encode("ascii", "replace") + b"\r\n" + self.feed(b"")
+        reply = f"250 2.0.0 queued as {draft.entry.id}"
+        if error:
+            reply = smtp_replies.to_unqueued_message(error)
+        return reply.encode("ascii", "replace") + b"\r\n" + (self._buffer and self.feed(b""))
 
     def abandon(self) -> None:
         submission, self._submission = self._submission, None
         if submission:
             submission.draft.abandon()
 
-    def _read_command(self) -> str | None:
+    def _read_command(self) -> str:
+        """The reply, or nothing until the line is whole."""
         line, newline, rest = self._buffer.partition(b"\n")
         too_long = self._skipping or len(line) > _LONGEST_COMMAND
         if not newline:
             if too_long:
                 self._buffer, self._skipping = b"", True
-            return None
+            return ""
         self._buffer, self._skipping = rest, False
         if too_long:
             return "500 5.5.2 line too long"
         verb, _, argument = decode(line).rstrip("\r ").partition(" ")
         try:
             return self._answer(verb.upper(), argument)
-        except UnknownParameter as error:
-            return f"555 5.5.4 {error}"
-        except BadAddress as error:
-            return f"501 5.1.{7 if verb.upper() == 'MAIL' else 3} {error}"
         except Refused as error:
-            return f"501 5.5.4 {error}"
+            return smtp_replies.to_bad_command(verb.upper(), error)
 
     def _answer(self, verb: str, argument: str) -> str:
         if verb == "MAIL":
@@ -141,9 +142,7 @@ class ServerSession:
         self._envelope = None
         if verb == "HELO":
             return f"250 {self._settings.me}"
-        offers = "".join(f"250-{line}\r\n" for line in (self._settings.me, *_EXTENSIONS))
-        offers += "250-REQUIRETLS\r\n" * self.offers_requiretls
-        return f"{offers}250 SIZE {self._settings.databytes}"
+        return smtp_replies.to_ehlo(self._settings, self.offers_requiretls)
 
     def _mail(self, argument: str) -> str:
         if self._envelope:
@@ -189,41 +188,32 @@ class ServerSession:
         try:
             draft = self._new_draft()
         except (OSError, QsendError) as error:
-            return _refusal(error)
+            return smtp_replies.to_unqueued_message(error)
         settings = self._settings
         protocol = "UTF8SMTP" if self._envelope.smtputf8 else self._protocol
         received = self._envelope.client and (
             f"Received: from {self._envelope.client}\n\tby {settings.me} (qsend) with {protocol}"
-            f" id {draft.entry.id};\n\t{mail_date(draft.entry.born)}\n"
+            f" id {draft.entry.id};\n\t{_date(int(draft.entry.born))}\n"
         )
         self._submission = Submission(draft, settings.databytes, received.encode(), settings.idhost)
-        self._in_data, self._data_started, self._refusal = True, False, ""
-        self._buffer = b"\r\n" + self._buffer  # so that the first line is like any other
+        self._reader, self._refusal = DataReader(), ""
         return "354 go ahead"
 
-    def _read_data(self) -> str | None:
-        """Only CRLF.CRLF ends a message; anything laxer lets one message smuggle another."""
-        buffer = self._buffer
-        end = buffer.find(_END)
-        if end >= 0:
-            cut, self._buffer = end + 2, buffer[end + len(_END) :]
-        else:
-            held = next((n for n in (4, 3, 2, 1) if buffer.endswith(_END[:n])), 0)
-            cut = len(buffer) - held
-            self._buffer = buffer[cut:]
+    def _read_data(self, reader: DataReader) -> str:
+        """A refusal once the data has ended, or else nothing."""
+        text, rest = reader.feed(self._buffer)
+        self._buffer = rest or b""
         try:
-            if cut and self._submission:
-                text = buffer[:cut].replace(b"\r\n.", b"\r\n")
-                self._submission.write(text if self._data_started else text[2:])
-                self._data_started = True
-            if end >= 0:
+            if self._submission:
+                self._submission.write(text)
+            if rest is not None:
                 self._finish()
         except (OSError, Refused) as error:
-            self._refusal = _refusal(error)
+            self._refusal = smtp_replies.to_unqueued_message(error)
             self.abandon()
-        if end < 0:
-            return None
-        self._in_data, self._envelope = False, None
+        if rest is None:
+            return ""
+        self._reader = self._envelope = None
         return self._refusal
 
     def _finish(self) -> None:
@@ -234,12 +224,3 @@ class ServerSession:
             if hops >= limits.HOPS:  # RFC 5321 section 6.3
                 raise Refused("too many hops; this message is looping")
             self.finished, self._submission = draft, None
-
-
-def _refusal(error: Exception) -> str:
-    if isinstance(error, Refused):
-        return f"552 5.3.4 {error}" if isinstance(error, TooBig) else f"554 5.4.6 {error}"
-    if not isinstance(error, OSError):
-        return f"451 4.3.0 cannot queue the message: {explain(error)}"
-    code = "452 4.3.1" if error.errno in (errno.ENOSPC, errno.EDQUOT) else "451 4.3.0"
-    return f"{code} cannot queue the message: {error.strerror or error}"

@@ -40,7 +40,7 @@ class Submission:
         self._id_host = id_host
         self._size = 0
         self._line_ends = LineEnds()
-        self._held: bytearray | None = bytearray(b"\n")  # until the header's end is seen
+        self._held: bytearray | None = bytearray()  # until the header's end is seen
 
     def write(self, data: bytes) -> None:
         data = self._line_ends.feed(data)
@@ -51,15 +51,15 @@ class Submission:
             self.draft.write(data)
             return
         self._held += data
-        ended = self._held.find(b"\n\n", -len(data) - 1) >= 0
-        if ended or len(self._held) > limits.HEADER_BYTES + 1:
-            self._end_header(bytes(self._held[1:]))
+        ended = self._held.find(b"\n\n", -len(data) - 1) >= 0 or self._held.startswith(b"\n")
+        if ended or len(self._held) > limits.HEADER_BYTES:
+            self._end_header(bytes(self._held))
 
     def finish(self, envelope: Envelope) -> Draft:
         """The draft, ready to commit. The header has its say in the envelope."""
         line_end = self._line_ends.finish()
         if self._held is not None:
-            self._end_header(bytes(self._held[1:]) + line_end)
+            self._end_header(bytes(self._held) + line_end)
         elif line_end:
             self.draft.write(line_end)
         envelope.smtputf8 = envelope.smtputf8 and not self.header.isascii()

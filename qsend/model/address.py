@@ -17,6 +17,9 @@ def split(address: str) -> tuple[str, str]:
 
 def check(address: str) -> str:
     """Return the address if it can be stored, logged and put in an SMTP command."""
+    plain = address.isascii() and address.isprintable() and len(address) <= limits.ADDRESS_BYTES
+    if plain and _SPECIALS.isdisjoint(address.rpartition("@")[2]):  # nearly every address
+        return address
     if len(encode(address)) > limits.ADDRESS_BYTES:
         raise AddressTooLong(f"address {excerpt(address)} is over {limits.ADDRESS_BYTES} bytes")
     if not address.isprintable():

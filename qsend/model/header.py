@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from functools import cache
 
 from qsend.model import limits
 
@@ -10,6 +11,7 @@ _NAME = rb"[!-9;-~]++[ \t]*+:"
 FIELD_START = re.compile(_NAME)
 _FIELDS = re.compile(rb"(?:%s.*+\n(?:[ \t].*+\n)*+)*+" % _NAME)
 _LINE_START = re.compile(rb"\n([!-9;-~]++)")
+_MESSAGE_ID = re.compile(r"<[!-;=?-~]{1,900}>")
 
 
 def leading(content: bytes) -> bytes:
@@ -50,11 +52,15 @@ def names(header: bytes) -> list[bytes]:
 
 def values(header: bytes, wanted: bytes) -> list[bytes]:
     """The unfolded contents of every field of that name."""
-    pattern = rb"(?i)\n%s[ \t]*:(.*(?:\n[ \t].*)*)" % wanted
-    return [value.replace(b"\n", b"").strip() for value in re.findall(pattern, b"\n" + header)]
+    return [value.replace(b"\n", b"").strip() for value in _field(wanted).findall(b"\n" + header)]
 
 
 def message_ids(header: bytes, wanted: bytes = b"message-id") -> list[str]:
     """The ids in the first such field that are safe to write into another header."""
-    found = values(header, wanted)
-    return re.findall(r"<[!-;=?-~]{1,900}>", found[0].decode("latin-1")) if found else []
+    found = _field(wanted).search(b"\n" + header)
+    return _MESSAGE_ID.findall(found[1].decode("latin-1")) if found else []
+
+
+@cache
+def _field(name: bytes) -> re.Pattern[bytes]:
+    return re.compile(rb"(?i)\n%s[ \t]*:(.*(?:\n[ \t].*)*)" % name)
