@@ -98,11 +98,11 @@ def test_an_include_is_read_at_delivery_and_waits_while_it_is_bad(mta, net, far)
     mta.start()
     mta.send("x", "nobody")
     assert [(e["result"], e["status"]) for e in mta.results(2)].count(("deferral", "4.3.0")) == 1
-    assert "staff: No such file" in mta.log()
+    assert "staff:_No_such_file" in mta.log()
     include(mta, "staff", "# staff\r\na@far.test, b@far.test\r\n:include:staff\nmail/x/\n")
     mta.flush()
     mta.drain()
-    assert far.recipients == ["<a@far.test>", "<b@far.test>"]
+    assert far.recipients == ["a@far.test", "b@far.test"]
     assert len(mta.maildir("x")) == 1 and not net.home.inbox
 
 
@@ -128,14 +128,19 @@ def test_lists_that_contain_each_other_give_one_copy_under_each_owner(mta, net, 
     mta.send("top")
     mta.once()
     senders = sorted((to, mail[0]) for mail in far.inbox for to in mail.recipients)
-    expected = [(f"<{n}@far.test>", f"<owner-{n}@qsend.test>") for n in names]
-    assert senders == sorted([*expected, ("<all@far.test>", "<owner-a@qsend.test>")])
+    expected = [(f"{n}@far.test", f"<owner-{n}@qsend.test>") for n in names]
+    assert senders == sorted([*expected, ("all@far.test", "<owner-a@qsend.test>")])
     assert not net.home.inbox and mta.is_empty()
+
+
+def test_endless_nesting_is_an_error_that_says_so(mta):
+    with pytest.raises(ConfigError, match="nested too deeply"):
+        leads_to(mta, "a0", "\n".join(f"a{n}: a{n + 1}" for n in range(2000)))
 
 
 def test_a_list_of_nothing_but_itself_bounces(mta, net):
     mta.set(aliases="a: b\nb: a\nowner-a: mail/o/\nowner-b: mail/o/")
-    mta.send("a")
+    mta.send("a@qsend.test")
     mta.once()
     assert net.home.reports() == [("a@qsend.test", "failed", "5.4.6")]
 
@@ -162,13 +167,22 @@ def test_unknown_user_and_host_from_a_program_are_permanent(mta, net):
     ("aliases", "expected"),
     [
         ("postmaster: root\nx: root", []),
-        ("postmaster: gone", ["warning: root@", "error: postmaster@", "warning: postmaster leads to"]),
-        ("root: root", ["warning: root@qsend.test leads nowhere", "warning: root leads into a loop"]),
+        (
+            "postmaster: gone",
+            ["warning: root@", "error: postmaster@", "warning: postmaster leads to"],
+        ),
+        (
+            "root: root",
+            ["warning: root@qsend.test leads nowhere", "warning: root leads into a loop"],
+        ),
         ("root: /dev/null", ["warning: root@qsend.test leads only to /dev/null"]),
-        ("a: b, x@far.test\nb: a\nowner-a: root", ["warning: a leads into a", "warning: b leads into"]),
+        (
+            "a: b, x@far.test\nb: a\nowner-a: root",
+            ["warning: a leads into a", "warning: b leads into"],
+        ),
         ("a: :include:/no/such\nb: a", ["error: /no/such: No such file"]),
     ],
-)  # fmt: skip
+)
 def test_findings(mta, aliases, expected):
     found = said(mta, aliases)
     assert len(found) == len(expected) and all(map(str.startswith, found, expected)), found
@@ -184,7 +198,7 @@ def test_newaliases_checks_the_file_and_has_it_reread(mta, far, tmp_path):
     mta.set(aliases="x: a@far.test")
     assert mta.run(tmp_path / "newaliases").returncode == 0
     mta.send("x")
-    assert far.wait().recipients == ["<a@far.test>"]
+    assert far.wait().recipients == ["a@far.test"]
 
 
 def test_sendmail_bv(mta):

@@ -8,7 +8,7 @@ import re
 import stat
 from collections.abc import Iterator
 
-from qsend.errors import ConfigError, Refused, explain
+from qsend.errors import ConfigError, Refused
 from qsend.model import address, address_list
 from qsend.model.text import decode, excerpt
 
@@ -20,7 +20,7 @@ NOT_TEXT = "a control character, or not UTF-8; save the file as UTF-8"
 QUOTED = r'"(?:[^"\\]|\\.)*"'
 # A command runs to the end of the line unless it is quoted, since it may hold commas.
 _TARGET = re.compile(rf'\s*(\|{QUOTED}\s*(?=,|$)|\|.*|(?:{QUOTED}|[^,"])*)(,|$)')
-_COMMENT = re.compile(rf"{QUOTED}|((?:^\s*#|\s#(?:\s|$)).*)")
+_COMMENT = re.compile(rf"{QUOTED}?|((?:^\s*#|\s#(?:\s|$)).*)")  # a quote may close on a later line
 
 
 def is_program(target: str) -> bool:
@@ -102,7 +102,7 @@ def read_include(path: str) -> list[str]:
                 raise ConfigError(f"{path}: not a regular file")
             text = decode(file.read()).removeprefix("\ufeff")
     except OSError as error:
-        raise ConfigError(explain(error)) from None
+        raise ConfigError(f"{path}: {error.strerror}") from None
     trusted = trusted and _only_we_can_change(status)
     targets = []
     for number, line in enumerate(text.split("\n"), 1):

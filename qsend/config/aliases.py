@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from qsend.config import alias_targets
-from qsend.config.alias_targets import QUOTED
+from qsend.config.alias_targets import QUOTED, without_comment
 from qsend.config.alias_targets import is_maildir as is_maildir
 from qsend.config.files import Control, mail_domain
 from qsend.errors import Refused
@@ -59,11 +59,13 @@ def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
     """Each line with those that continue it, and the number of the last. A comma ends a line."""
     last, held = 0, ""
     for number, raw in enumerate(text.split("\n"), 1):
-        if not (line := alias_targets.without_comment(raw)):
+        if not (line := without_comment(raw)):
             continue
         indented = raw[0].isspace() and not _NAME.match(line)
         if held.endswith("\\") or (held and indented and not held.endswith(",")):
-            line = held.removesuffix("\\").rstrip() + " " + line
+            held = held.removesuffix("\\").rstrip()
+            in_quotes = (held.count('"') - held.count('\\"')) % 2
+            line = without_comment(f"{held} {raw.strip()}") if in_quotes else f"{held} {line}"
         elif held:
             yield last, held
         last, held = number, line

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from qsend.config import alias_targets, aliases
 from qsend.config.alias_targets import INCLUDE, MAILBOX
 from qsend.config.routing import Router
+from qsend.errors import ConfigError
 from qsend.model import address, dsn_request
 from qsend.model.envelope import Envelope, Recipient
 from qsend.model.result import DELIVERED, EXPANDED, PASSED
@@ -44,7 +45,10 @@ class Expansion:
         self._lists = [recipient]
         for name in self._lists:  # grows as it goes
             self._list, self.shares[name] = name, []
-            self._enter(name, ())
+            try:
+                self._enter(name, ())
+            except RecursionError:
+                raise ConfigError(f"the aliases behind {name} are nested too deeply") from None
 
     def members(self) -> list[Member]:
         """Where the mail ends up, by way of whichever lists."""
