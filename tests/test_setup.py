@@ -72,7 +72,7 @@ def test_init_changes_only_the_entries_it_is_given(mta):
         ("--me a@b.test", b"", "--me: "),
         ("--postmaster ann", b"", "--postmaster: "),
         ("--me b.test --postmaster a@b.test", b"", "delivered here"),
-        ("--relay r.test:0", b"", "control/smtproutes"),
+        ("--relay r.test:0", b"", "--relay: "),
         ("--relay r.test --login a", b"", "needs a password"),
         ("--relay r.test --login a", b"half # gone\n", "cannot hold this password"),
     ],
@@ -100,6 +100,7 @@ def test_roots_mail_is_kept_when_the_postmaster_refuses_it(mta, net):
     mta.once()
     [kept] = mta.maildir()
     assert b"Bring cake." in kept and b"no such user" in kept and mta.is_empty()
+    assert mta.events("alert")
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from qsend.cli.change import validate
 from qsend.config import aliases
 from qsend.config.files import NULL_SENDER_KEY, Control, host_name
+from qsend.config.relays import Relays
 from qsend.config.senders import plain_address
 from qsend.config.settings import Settings
 from qsend.errors import QsendError, Refused, UsageError
@@ -45,9 +46,12 @@ class Plan:
                 f"The login is an address, so all mail leaves from {flags.login}"
                 " (control/rewritesender)."
             )
+        elif flags.login and (stand_in := self._settings().rewritesender.table.get("")):
+            self.remarks.append(f"All mail still leaves from {stand_in} (control/rewritesender).")
         self._settings()
 
     def _settings(self) -> Settings:
+        """As they would be. Raises ConfigError if the contents so far are wrong."""
         return validate(self._home, self.contents)[0]
 
     def _forward_postmaster(self, mailbox: str) -> None:
@@ -70,8 +74,10 @@ class Plan:
         self.remarks += [f"In control/aliases, that replaces {line}" for line in replaced]
 
     def _use_relay(self, relay: str, login: str | None) -> None:
+        Relays(trial := Control(self._home.path, {"smtproutes": encode(f":{relay}")}))
+        if any(error.startswith("control/smtproutes:") for error in trial.errors):
+            raise UsageError(f"--relay: {excerpt(relay)} is not like smtp.example.net:587")
         self._put("smtproutes", {"": relay})
-        self._settings()  # before anyone is asked to type a password
         if login:
             password = _read_password(login)
             self._put("smtproutes", {"": f"{relay} {login} {password}"})
