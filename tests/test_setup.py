@@ -110,6 +110,8 @@ def test_roots_mail_is_kept_when_the_postmaster_refuses_it(mta, net):
         ("retrybase", "1\n2", 1, "only the first value"),
         ("me", "", 1, "name is missing"),
         ("aliases", "-", 1, "standard input is empty"),
+        ("aliases", "postmaster: typo", 1, "nobody gets double bounces"),
+        ("bouncetext/policy", "{nobody}", 1, "control/bouncetext/policy:1: "),
         ("retrybas", "1", 2, "did you mean retrybase?"),
         ("../queue/version", "2", 2, "not a qsend setting"),
         ("dkim", "x", 2, "is a directory"),
@@ -123,9 +125,11 @@ def test_set_refuses_and_changes_nothing(mta, name, value, status, complaint):
 def test_set_mends_one_wrong_file_at_a_time_and_leaves_links_alone(mta, tmp_path):
     mta.set(retrybase="x", queuelifetime="y")
     assert b"control/queuelifetime:1" in mta.run("qsend", "set", "retrybase", "5").stderr
-    assert control(mta)["retrybase"] == "5\n"
-    (mta.path / "control/aliases").symlink_to(tmp_path / "aliases")
-    assert "is a link" in mta.qsend("set", "aliases", "a: root", status=1)
+    mta.qsend("set", "queuelifetime", "")
+    assert (control(mta)["retrybase"], control(mta)["queuelifetime"]) == ("5\n", "")
+    assert b"warning: control/aliases: a " in mta.run("qsend", "set", "aliases", "a: typo").stderr
+    (mta.path / "control/locals").symlink_to(tmp_path / "locals")
+    assert "is a link" in mta.qsend("set", "locals", "qsend.test", status=1)
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")

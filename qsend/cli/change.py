@@ -7,6 +7,7 @@ import stat
 import sys
 import tempfile
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 from qsend.cli import daemon_link
 from qsend.cli.check import is_secret, unknown_name
@@ -14,6 +15,7 @@ from qsend.cli.output import complain, say
 from qsend.config.files import Control, SubmitSettings
 from qsend.config.settings import Settings
 from qsend.errors import ConfigError, QsendError, UsageError
+from qsend.local.findings import findings
 from qsend.spool import durable
 from qsend.spool.home import Home
 
@@ -22,6 +24,12 @@ NOT_RUNNING = 3  # as for qsend status
 _ANSWER_SECONDS = 30
 
 Contents = Mapping[str, bytes]  # by the name of a control file
+
+
+class Verdict(NamedTuple):
+    settings: Settings  # as they would be
+    other_errors: list[str]  # that other files had already
+    warnings: list[str]
 
 
 def set_value(home: Home, name: str, value: str) -> None:
@@ -56,7 +64,7 @@ def reload(home: Home) -> int:
 def change(home: Home, contents: Contents) -> bool:
     """Write the files, unless they are wrong. Returns whether a daemon has taken them up."""
     with _one_at_a_time(home):
-        _, other_errors = validate(home, contents)
+        _, other_errors, warnings = validate(home, contents)
         before = {name: _read(home, name) for name in contents}
         for name, content in contents.items():
             _write(home, name, content)
@@ -71,22 +79,27 @@ def change(home: Home, contents: Contents) -> bool:
         raise ConfigError(f"that is written, but the daemon keeps its old settings: {problem}")
     for error in other_errors:
         complain(f"still wrong: {error}")
+    for warning in warnings:
+        complain(f"warning: {warning}")
     return pid is not None
 
 
-def validate(home: Home, contents: Contents) -> tuple[Settings, list[str]]:
-    """The settings as they would be, and the errors that other files already had."""
-    Settings(present := Control(home.path))
+def validate(home: Home, contents: Contents) -> Verdict:
+    """Raises ConfigError if the contents are wrong, or would make another file wrong."""
+    old_findings = set(findings(Settings(present := Control(home.path))))
     settings = Settings(proposed := Control(home.path, contents))
     ours = tuple(f"control/{name}:" for name in contents)
     problems = [e for e in proposed.errors if e.startswith(ours) or e not in present.errors]
     problems += [warning for warning in proposed.warnings if warning.startswith(ours)]
+    # What follows from a file that is read only in part would mislead.
+    found = [] if proposed.errors else [f for f in findings(settings) if f not in old_findings]
+    problems += [text for level, text in found if level == "error"]
     has_secret = any(is_secret(f"control/{name}", settings) for name in contents)
     if has_secret and os.path.exists(f"{home.path}/qsend/__init__.py"):
         problems.append(f"{home.path} is qsend's checkout, where git would see the password")
     if problems:
         raise ConfigError(f"{'; '.join(problems)}; nothing was changed")
-    return settings, proposed.errors
+    return Verdict(settings, proposed.errors, [text for _, text in found])
 
 
 def _ask_to_reload(home: Home) -> tuple[int | None, str | None]:

@@ -15,7 +15,8 @@ from qsend.errors import QsendError, Refused, UsageError
 from qsend.model.text import decode, encode, excerpt
 from qsend.spool.home import Home
 
-_UNDELIVERABLE = "undeliverable"  # the alias that gets double bounces
+# It gets double bounces. The name is built in, so it still works if control/aliases is replaced.
+_LAST_RESORT = "mailer-daemon"
 
 
 class Flags(NamedTuple):
@@ -52,7 +53,7 @@ class Plan:
 
     def _settings(self) -> Settings:
         """As they would be. Raises ConfigError if the contents so far are wrong."""
-        return validate(self._home, self.contents)[0]
+        return validate(self._home, self.contents).settings
 
     def _forward_postmaster(self, mailbox: str) -> None:
         if self._settings().router.local_address(mailbox):
@@ -63,9 +64,9 @@ class Plan:
         entries = {"postmaster": f" {mailbox}", "root": " postmaster"}
         self.remarks.append(f"Mail for root and postmaster goes to {mailbox}.")
         # Whatever stops root's mail from getting there will stop its bounces too.
-        if self._control.value("doublebounceto", str, _UNDELIVERABLE) == _UNDELIVERABLE:
-            entries[_UNDELIVERABLE] = f" postmaster, {aliases.POSTMASTER_MAILDIR}"
-            self.contents["doublebounceto"] = encode(f"{_UNDELIVERABLE}\n")
+        if self._control.value("doublebounceto", str, _LAST_RESORT) == _LAST_RESORT:
+            entries[_LAST_RESORT] = f" postmaster, {aliases.POSTMASTER_MAILDIR}"
+            self.contents["doublebounceto"] = encode(f"{_LAST_RESORT}\n")
             self.remarks.append(
                 "What can be neither delivered nor returned is also kept in"
                 f" {self._home.path}/{aliases.POSTMASTER_MAILDIR}."
