@@ -1,151 +1,132 @@
-"""qsend trace: a message's whole story, from the event log and the queue."""
+"""qsend trace: a message's whole story, from the event logs and the queue."""
 
-import json
-import re
-from collections.abc import Iterable
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any
 
-from qsend.cli.listing import next_try_in_words
-from qsend.cli.output import complain, counted, say, say_json, with_progress
-from qsend.cli.selection import Selection
-from qsend.errors import QsendError
-from qsend.logs.reading import Event, decode_event, event_lines
-from qsend.model import address, header
+from qsend.cli import daemon_link, story_text
+from qsend.cli.output import complain, say, say_json, with_progress
+from qsend.cli.selection import submissions
+from qsend.config.files import Control, SubmitSettings
+from qsend.config.routing import Router
+from qsend.errors import Damaged, QsendError, explain
+from qsend.logs import stories
+from qsend.logs.query import Query
+from qsend.logs.reading import Event, event_files
+from qsend.logs.stories import Story
+from qsend.model import header
+from qsend.model.result import FAILED
+from qsend.spool import incoming
 from qsend.spool.home import Home
 from qsend.spool.journal import Message
+from qsend.spool.store import Store
 
-_IDS = re.compile(rb'"(?:id|parent)":(\d+)')
-_MOST_NAMED = 5
-_KINDS = {"mail": "Message", "notice": "Notice", "double-bounce": "Double bounce"}
-_ACTIONS = {
-    "delivered": "delivered",
-    "relayed": "accepted",
-    "passed": "accepted",
-    "expanded": "expanded",
-    "delayed": "deferred",
-    "failed": "FAILED for good",
-}
-_ORDERS = {
-    "flush": "Made due",
-    "hold": "Put on hold",
-    "release": "Released",
-    "delete": "DELETED",
-    "bounce": "Bounced",
-}
+_SHALLOW = 300  # a queue of no more messages than this is read whole
 
 
-def trace(home: Home, query: str, as_json: bool) -> None:
-    home.check_version()
-    key = _key(query.removeprefix("#"))
-    stories = _stories(with_progress(event_lines(home, complain), "log lines read"), key)
-    unfinished = [id for id, events in stories.items() if all(e["event"] != "end" for e in events)]
-    queued = {}
+def trace(home: Home, text: str | None, since: float | None, failed: bool, as_json: bool) -> None:
+    has_spool = home.check_version()
+    control = Control(home.path)  # its errors are left for `check`: a bad night may have some
+    settings = SubmitSettings(control)
+    query = Query(_readings(text, control, settings) if text else (), since, failed)
+    with event_files(home, complain) as files:
+        logged = stories.find(files, query, lambda scans: with_progress(scans, "log files read"))
+        oldest_known = stories.oldest_known_id(files)
+        own_name = settings.me if any(file.host for file in files) else None
+    store, unlogged, is_visible = Store(home), {}, False
     try:
-        for message in Selection().messages(home):
-            if message.entry.id in stories or _message_matches(message, key):
-                queued[message.entry.id] = message
-                stories.setdefault(message.entry.id, [])
+        if has_spool:
+            home.become_owner()
+            for message in with_progress(_unlogged(store, query, oldest_known), "messages read"):
+                if _matches(message, query):
+                    unlogged[message.entry.id] = message
+        is_visible = True
     except QsendError as error:  # the logs may be open to people who may not see the queue
         complain(str(error))
-    if not stories:
-        raise QsendError(f"nothing about {query} in the logs or the queue")
-    for id, events in stories.items():
+    known = {message[0].id for message in logged}
+    told = [(m[0].id, m) for m in logged] + [(id, []) for id in sorted(unlogged.keys() - known)]
+    if not told:
+        about = " about " + text if text else ""
+        when = " in that time" if since is not None else ""
+        raise QsendError(f"nothing{about}{' that failed' * failed}{when} in the logs or the queue")
+    in_flight = daemon_link.in_flight(home)
+    for id, parts in told:
+        events = _events(parts, own_name)
+        queued = unlogged.get(id) or (_load(store, id) if is_visible else None)
+        flights = in_flight.get(id, []) if queued else []
         if as_json:
-            say_json({"id": id, "in_queue": id in queued, "events": events})
+            say_json({"id": id, "in_queue": bool(queued), "events": events, "in_flight": flights})
+        else:
+            story_text.tell(id, events)
+            if queued or is_visible:
+                story_text.tell_state(events, queued, flights, own_name)
+            say()
+
+
+def _readings(text: str, control: Control, settings: SubmitSettings) -> Iterator[str]:
+    """As it was typed, and as the address that injection would make of it."""
+    yield text.removeprefix("#")
+    if (mailbox := text.strip("<>")) and not mailbox.startswith("@"):
+        with contextlib.suppress(QsendError):
+            yield Router(control, settings.me).as_injected(mailbox, settings)
+
+
+def _events(parts: list[Story], own_name: str | None) -> list[Event]:
+    """`own_name` is None if the logs are of one host."""
+    events: list[Event] = []
+    for story in parts:
+        label = {"logged_by": story.host or own_name} if own_name else {}
+        events += [event | label for event in story.events()]
+    return sorted(events, key=lambda event: event["time"]) if len(parts) > 1 else events
+
+
+def _unlogged(store: Store, query: Query, oldest_known: int | None) -> Iterator[Message]:
+    """The queued messages that the log may not know: the very new, and the very old."""
+    home = store.home
+    yield from submissions(home, incoming.names(home))
+    in_mess = store.ids()
+    ids: Iterator[int] = itertools.chain(
+        query.ids, store.ids(home.handover), itertools.islice(in_mess, _SHALLOW)
+    )
+    if oldest_known is None:
+        ids = itertools.chain(ids, in_mess)
+    elif _may_hold_older(home, oldest_known):
+        ids = itertools.chain(ids, (id for id in in_mess if id < oldest_known))
+    yield from filter(None, (_load(store, id) for id in ids))
+
+
+def _may_hold_older(home: Home, id: int) -> bool:
+    """The daemon can say that sooner than a million names can be listed."""
+    answer: dict[str, Any] | None = None
+    with contextlib.suppress(QsendError, OSError):
+        answer = daemon_link.ask(home, {"order": "status"}, 0.5)
+    if not answer or answer.get("counting", True):
+        return True
+    return bool((answer["census"]["oldest_id"] or id) < id)
+
+
+def _load(store: Store, id: int) -> Message | None:
+    for directory in (store.home.handover, store.home.mess):  # the way in which messages move
+        try:
+            return store.load(id, directory)
+        except FileNotFoundError:
             continue
-        _tell(id, events)
-        if id in queued:
-            message = queued[id]
-            pending = counted(len(message.pending()), "recipient")
-            say(f"  Still in the queue for {pending}; next try: {next_try_in_words(message)}.")
-        elif id in unfinished:
-            say("  Not found in the queue, and the log does not show its end.")
-        say()
+        except (OSError, Damaged) as error:
+            complain(f"cannot read {directory}/{id}: {explain(error)}")
+    return None
 
 
-def _stories(lines: Iterable[bytes], key: str) -> dict[int, list[Event]]:
-    """The events of each matching message, and of every message made from one."""
-    # A quick first look at each line. An international domain may be logged in either spelling.
-    needle = json.dumps(address.split(key)[0] if "xn--" in key else key)[1:-1].lower().encode()
-    stories: dict[int, list[Event]] = {}
-    for line in lines:
-        related = bool(stories) and any(int(id) in stories for id in _IDS.findall(line))
-        event = decode_event(line) if related or needle in line.lower() else None
-        if event and event.get("id"):
-            names = [event.get(field) for field in ("id", "sender", "recipient", "message_id")]
-            if related or _is_among(key, [*names, *event.get("recipients", ())]):
-                stories.setdefault(event["id"], []).append(event)
-    return stories
-
-
-def _is_among(key: str, names: Iterable[object]) -> bool:
-    return any(_key(str(name)) == key for name in names if name)
-
-
-def _key(name: str) -> str:
-    return address.identity(address.bounce_address(name.strip("<>"))).lower()
-
-
-def _message_matches(message: Message, key: str) -> bool:
-    """For mail that the log does not know yet."""
-    entry = message.entry
-    names = [entry.id, entry.envelope.sender, *(r.address for r in entry.envelope.recipients)]
-    try:
-        return _is_among(key, names + header.message_ids(header.read(entry.chunks())))
-    except (OSError, QsendError):
-        return _is_among(key, names)
-
-
-def _tell(id: int, events: list[Event]) -> None:
-    first = events[0] if events and events[0]["event"] == "queued" else {}
-    title = f"{_KINDS.get(first.get('kind', ''), 'Message')} {id}"
-    if first:
-        title += f" from <{first['sender']}>, {first['size']} bytes"
-        title += f", Message-ID {first['message_id']}" if first["message_id"] else ""
-    say(title)
-    for event in events:
-        line, *details = _in_words(event)
-        say(f"  {event['time'][:19].replace('T', ' ')}  {line}")
-        for detail in details:
-            say(" " * 25 + detail)
-
-
-def _in_words(event: Event) -> list[str]:
-    kind = event["event"]
-    if kind == "queued":
-        named = ", ".join(f"<{each}>" for each in event["recipients"][:_MOST_NAMED])
-        if (more := len(event["recipients"]) - _MOST_NAMED) > 0:
-            named += f" and {more} more"
-        if event["parent"]:
-            return [f"Made from message {event['parent']}, for {named}."]
-        return [f"Accepted from {event['client'] or 'uid ' + str(event['uid'])}, for {named}."]
-    if kind == "result":
-        return _result_in_words(event)
-    if kind == "notice":
-        form = {"qsbmf": "A bounce", "dsn": f"A DSN ({', '.join(event['actions'])})"}
-        what = form.get(event["format"], "A copy with only the original's header")
-        return [f"{what} was queued as message {event['notice']}."]
-    if kind in _ORDERS:
-        return [f"{_ORDERS[kind]} by uid {event['uid']}."]
-    fixed = {
-        "triple-bounce": "Nobody is left to tell. A copy is kept in queue/dead/.",
-        "end": "Left the queue.",
-    }
-    return [fixed.get(kind) or f"{kind.capitalize()}: {event.get('text', '')}"]
-
-
-def _result_in_words(event: Event) -> list[str]:
-    line = f"<{event['recipient']}>: {_ACTIONS.get(event['action'], event['action'])}"
-    if event["host"]:
-        line += f" {'by' if event['result'] == 'success' else 'at'} {event['host']} ({event['ip']})"
-    if event["tls"]:
-        line += f" over {event['tls']}"
-    lines = [f"{line}, status {event['status']}."]
-    if event["result"] != "success" or not event["host"]:
-        lines += event["text"].split("\n")
-    if event["reply"]:
-        lines += [f"It said: {said}" for said in event["reply"].split("\n")]
-    if event["closing"]:
-        lines.append(event["closing"])
-    if event["next_try"]:
-        lines.append(f"The next try was set for {event['next_try']}.")
-    return lines
+def _matches(message: Message, query: Query) -> bool:
+    entry, envelope = message.entry, message.entry.envelope
+    recipients = [
+        recipient.address
+        for recipient, progress in zip(envelope.recipients, message.progress, strict=True)
+        if not query.failed or (progress and progress.result.action == FAILED)
+    ]
+    if not recipients or entry.born < (query.since or 0):
+        return False
+    names = [str(entry.id), envelope.envid]
+    with contextlib.suppress(OSError, Damaged):
+        names += header.message_ids(header.read(entry.chunks()))
+    return query.names_message(names) or query.names_mailbox([envelope.sender, *recipients])

@@ -40,7 +40,7 @@ class LogFile:
 
     def write(self, data: bytes) -> None:
         try:
-            write_all(self._open() if self.path else 1, data)
+            write_all(self._ready(self.path) if self.path else 1, data)
             self._size += len(data)
         except OSError as error:
             self.close()
@@ -58,12 +58,15 @@ class LogFile:
             with contextlib.suppress(OSError):
                 os.close(descriptor)
 
-    def _open(self) -> int:
-        assert self.path
-        if self._descriptor is not None and (self.is_old or self._size >= self.rotate_at):
-            self._rotate(self.path, os.fstat(self._descriptor))
+    def _ready(self, path: str) -> int:
+        descriptor = self._open(path)
+        if self.is_old or self._size >= self.rotate_at:
+            self._rotate(path, os.fstat(descriptor))
+        return self._open(path)
+
+    def _open(self, path: str) -> int:
         if self._descriptor is None:
-            self._descriptor = os.open(self.path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o640)
+            self._descriptor = os.open(path, os.O_RDWR | os.O_APPEND | os.O_CREAT, 0o640)
             status = os.fstat(self._descriptor)
             self._size = status.st_size if stat.S_ISREG(status.st_mode) else 0
             if self._size and os.pread(self._descriptor, 1, self._size - 1) != b"\n":

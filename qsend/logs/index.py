@@ -21,7 +21,7 @@ _BLOCK = struct.Struct("<QQI")
 _FEW = 16
 _TIME = re.compile(rb'"time":"[^"]*')
 _WORDS_ONLY = bytes(
-    ord(chr(byte).lower()) if byte < 128 and (chr(byte).isalnum() or chr(byte) in ".-_+") else 32
+    byte if byte < 128 and (chr(byte).isalnum() or chr(byte) in ".-_+") else 32
     for byte in range(256)
 )
 
@@ -43,7 +43,10 @@ class Block(NamedTuple):
 
 
 def hash_words(text: bytes) -> set[int]:
-    words = set(_TIME.sub(b"", text).replace(ESCAPE, b" +u ").translate(_WORDS_ONLY).split())
+    text = _TIME.sub(b"", text).lower()
+    if b"\\" in text:
+        text = text.replace(ESCAPE, b" +u ").replace(b"\\n", b" ").replace(b"\\t", b" ")
+    words = set(text.translate(_WORDS_ONLY).split())
     return {crc32(word.strip(b".-")) for word in words}
 
 

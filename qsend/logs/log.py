@@ -72,7 +72,7 @@ class Log:
         self._repeats_timer: asyncio.TimerHandle | None = None
         self._alerts = RecentAlerts()
         self._results = dict.fromkeys(("success", "deferral", "failure"), 0)
-        self._notices = dict.fromkeys(("qsbmf", "dsn", "shortened"), 0)
+        self._notices = dict.fromkeys(("qsbmf", "dsn", "shortened", "resent"), 0)
         self._delays = [0] * (len(_DELAY_BOUNDS) + 1)
         self._delay_sum = 0.0
 
@@ -176,7 +176,7 @@ class Log:
     def notice(self, id: int, notice: Entry, form: str, named: Mapping[int, Progress]) -> None:
         out = self._out
         actions = ",".join(sorted({_string(progress.result.action) for progress in named.values()}))
-        self._notices[form] += 1
+        self._notices[form] = self._notices.get(form, 0) + 1
         out.tick()
         out.lines.append(f"{out.line_start}bounce msg {id} qp {notice.pid}\n")
         out.events.append(

@@ -15,6 +15,8 @@ from qsend.logs import index
 from qsend.logs.blocks import UNREADABLE, is_compressed, read_blocks
 from qsend.logs.files import EVENTS
 from qsend.logs.repeats import RECENT_SECONDS, RecentAlerts
+from qsend.model import causes
+from qsend.model.result import DELAYED, FAILED, Result
 from qsend.spool.home import Home
 
 Event = dict[str, Any]
@@ -127,12 +129,12 @@ def _order(file: EventFile) -> tuple[bytes, bool, int, str]:
     return file.first_line.partition(b",")[0], not suffix, -age, suffix
 
 
-def lines_with(block: bytes, needle: bytes, haystack: bytes = b"") -> Iterator[tuple[int, bytes]]:
-    """Each line that holds the needle, with its offset. `haystack` is the block in lower case."""
+def lines_with(block: bytes, needle: bytes, haystack: bytes = b"") -> Iterator[bytes]:
+    """Each line that holds the needle. `haystack`, if given, is the block in lower case."""
     find, end = (haystack or block).find, 0
     while (at := find(needle, end)) >= 0:
         start, end = block.rfind(b"\n", 0, at) + 1, block.find(b"\n", at) + 1 or len(block)
-        yield start, block[start:end]
+        yield block[start:end]
 
 
 def decode_event(line: bytes) -> Event | None:
@@ -144,21 +146,23 @@ def decode_event(line: bytes) -> Event | None:
     return event if isinstance(event, dict) and "event" in event and "time" in event else None
 
 
+def cause_of(event: Event) -> str | None:
+    """Of a result. Older versions did not log it."""
+    if event["result"] == "success" or event.get("cause"):
+        return event.get("cause")
+    action = DELAYED if event["result"] == "deferral" else FAILED
+    words = (event.get(field) or "" for field in ("status", "text", "reply", "closing", "host"))
+    return causes.of_result(Result(action, *words))
+
+
 def recent_alerts(home: Home) -> list[dict[str, Any]]:
     """As in `Log.report`, from this host's last two files. For when the daemon is down."""
     alerts, now = RecentAlerts(), time.time()
     with contextlib.suppress(OSError), event_files(home, lambda _: None) as files:
         for file in [f for f in files if not f.host and now - f.modified < RECENT_SECONDS][-2:]:
             for block in file.blocks():
-                for _, line in lines_with(block, b'"alert"'):
+                for line in lines_with(block, b'"alert"'):
                     if (event := decode_event(line)) and event["event"] == "alert":
                         when = datetime.fromisoformat(event["time"]).timestamp()
                         alerts.add(when, event["text"], event.get("count", 1))
     return alerts.rows(now)
-
-
-def event_lines(home: Home, complain: Complain) -> Iterator[bytes]:
-    with event_files(home, complain) as files:
-        for file in files:
-            for block in file.blocks():
-                yield from block.splitlines()

@@ -1,22 +1,40 @@
 """Commands that answer from the logs."""
 
-from qsend.cli import stats, trace
-from qsend.cli.commands.common import Declare, Options, explained, not_empty, with_json
+from qsend.cli import stats
+from qsend.cli.commands.common import Declare, Once, Options, explained, not_empty, with_json
+from qsend.errors import UsageError
 from qsend.spool.home import Home
+
+_WHEN = "4h, 2d or 2026-01-31"
+_PATTERN = "an address, a domain or a shell pattern"
 
 
 def declare(command: Declare) -> None:
+    since = explained(stats.parse_since)
     add = with_json(command("trace", "a message's whole story, from the logs", _trace)).add_argument
-    add("query", type=not_empty, metavar="ID|ADDRESS|MESSAGE-ID")
+    what = "an id, address, domain, Message-ID, ENVID or the next hop's queue id"
+    add("query", nargs="?", type=not_empty, metavar="WHAT", help=what)
+    add("--since", type=since, metavar="WHEN", help=f"look only at what is this recent: {_WHEN}")
+    add("--failed", action="store_true", help="only mail that failed for good")
 
     job = "totals, delays and causes of trouble, from the logs"
     add = with_json(command("stats", job, _stats)).add_argument
-    add("--since", type=explained(stats.parse_since), metavar="WHEN", help="4h, 2d or 2026-01-31")
+    add("--html", action="store_true", help="print the report as one web page")
+    add("--since", type=since, metavar="WHEN", help=_WHEN)
+    add("--to", dest="recipient", action=Once, type=not_empty, metavar="PATTERN", help=_PATTERN)
+    add("--from", dest="sender", action=Once, type=not_empty, metavar="PATTERN", help="the same")
 
 
 def _trace(home: Home, options: Options) -> None:
-    trace.trace(home, options.query, options.json)
+    from qsend.cli.trace import trace
+
+    if options.query is None and options.since is None and not options.failed:
+        raise UsageError("trace needs something to look for, --since or --failed")
+    trace(home, options.query, options.since, options.failed, options.json)
 
 
 def _stats(home: Home, options: Options) -> None:
-    stats.stats(home, options.since, options.json)
+    if options.html and options.json:
+        raise UsageError("--html and --json cannot be given together")
+    form = "html" if options.html else "json" if options.json else "text"
+    stats.stats(home, stats.Scope(options.since, options.recipient, options.sender), form)
