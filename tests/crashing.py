@@ -6,28 +6,40 @@ It wraps functions of the os module in a child process, so the product needs no 
 import itertools
 import multiprocessing
 import os
+import socket
 import stat
 import sys
 import threading
 from pathlib import Path
 
 from qsend.cli.main import main
-from qsend.daemon import writer
+from qsend.daemon import helper, service
+from qsend.daemon import main as daemon_main
+from qsend.spool.reserve import Reserve
+from qsend.spool.store import Store
 
 CHANGING = ("open", "write", "pwrite", "fsync", "rename", "link", "unlink", "mkdir")
 WATCHED = ("queue", "mail")
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
-    ["qsend.cli.main", "qsend.cli.orders", "qsend.daemon.main", "dns.rdtypes.ANY.MX"]
+    ["qsend.cli.main", "qsend.cli.orders", "qsend.daemon.lifecycle", "dns.rdtypes.ANY.MX"]
 )
 
 
-def writer_in_a_thread(link, store, _lock):
+class HelperInAThread:
     """The same code as in the helper process, but where one count of operations sees it."""
-    thread = threading.Thread(target=lambda: (writer.serve(link, store), link.close()), daemon=True)
-    thread.start()
-    return thread.join
+
+    def __init__(self, home):
+        self.link, theirs = socket.socketpair()
+        self.thread = threading.Thread(target=helper.serve, args=(theirs, Store(home)), daemon=True)
+
+    def share(self, _lock):
+        self.thread.start()
+
+    def end(self, by_force):
+        self.link.close()
+        self.thread.join()
 
 
 class Disk:
@@ -130,7 +142,8 @@ def _child(report, home, arguments, stop_at, skipped_sync):
 
     for name in CHANGING:
         setattr(os, name, wrap(name, getattr(os, name)))
-    writer.start_helper = writer_in_a_thread
+    daemon_main.Helper = service.Helper = HelperInAThread
+    Reserve.refill = lambda *_, **__: None  # it holds no mail, and would only add steps
     sys.argv = ["qsend", "--home", str(home), *arguments]
     sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     sys.stdin = open(home / "input")  # noqa: SIM115

@@ -24,7 +24,7 @@ def test_a_result_that_cannot_be_recorded_is_not_repeated(mta, net, far):
     mta.break_disk("queue/journal")
     mta.send("a@far.test", "a@slow.test")
     mta.send("b@slow.test")
-    wait_for(lambda: "will keep trying" in mta.log())
+    wait_for(lambda: "No space left" in mta.log())
     mta.send("other@far.test")
     far.wait(2)
     time.sleep(1)
@@ -39,7 +39,7 @@ def test_the_original_stays_while_its_notice_cannot_be_written(mta, net, far):
     mta.start_faulty(QUICK_RESTS)
     mta.break_disk("queue/tmp")
     mta.send("no@far.test")
-    wait_for(lambda: mta.log().count("No space left") >= 2)
+    wait_for(lambda: "No space left" in mta.log())
     mta.stop(signal.SIGKILL)
     assert mta.only()[1].endswith(LETTER) and not net.home.inbox
     mta.once()
@@ -162,7 +162,7 @@ def test_a_newer_spool_is_refused_untouched(mta):
     [
         "remote.transaction:Transaction.run",
         "config.routing:Router.destination",
-        "daemon.ledger:Ledger._notice",
+        "daemon.reporter:Reporter._stage",
         "daemon.attempt:Attempt.__init__",
     ],
 )

@@ -44,7 +44,7 @@ def public():
             )
         subprocess.run(["chmod", "-R", "a+rX", name], check=True)
         for python in (sys.executable, "/usr/bin/python3"):
-            command = ["/bin/sh", "-c", f"{python} -c 'import qsend.daemon.main'"]
+            command = ["/bin/sh", "-c", f"{python} -c 'import qsend.daemon.lifecycle'"]
             if not subprocess.run(
                 command, env={"PYTHONPATH": name}, capture_output=True, **as_user(ANN)
             ).returncode:

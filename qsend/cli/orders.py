@@ -1,22 +1,19 @@
-"""qsend flush, hold, release, delete and bounce."""
+"""qsend flush, hold, release, delete, bounce and requeue."""
 
-import asyncio
 import os
-import time
+from collections.abc import Iterator
 from typing import Any
 
 from qsend.cli import daemon_link
+from qsend.cli.order_link import PATIENCE_SECONDS, ask_whoever_holds_the_spool
 from qsend.cli.output import complain, counted, say, say_json, with_progress
-from qsend.cli.selection import Selection
-from qsend.config.files import Control, find_home
-from qsend.config.settings import Settings
-from qsend.daemon.orders import BOUNCE
-from qsend.daemon.service import Service
-from qsend.errors import QsendError, UsageError
-from qsend.logs.log import Log
-from qsend.spool import lock
+from qsend.cli.selection import Selection, matches
+from qsend.config.files import find_home
+from qsend.config.settings import load_settings
+from qsend.errors import BadAddress, QsendError, UsageError
+from qsend.model import address
 from qsend.spool.home import Home
-from qsend.spool.journal import FLUSH
+from qsend.spool.journal import FLUSH, Message
 
 DONE = {
     "flush": "made due",
@@ -26,45 +23,81 @@ DONE = {
     "bounce": "bounced",
 }
 
+Targets = dict[int, list[int] | None]  # by id: the recipients meant, or None for all
+
 _IDS_PER_REQUEST = 500
-_PATIENCE_SECONDS = 120
+_INDEXES_PER_REQUEST = 100_000
 
 
-def give_order(home: Home, order: str, selection: Selection, dry_run: bool, as_json: bool) -> int:
+def give_order(
+    home: Home, order: str, selection: Selection, dry_run: bool, as_json: bool, only_matching: bool
+) -> int:
     uid = os.getuid()
     if selection.is_everything and order != FLUSH:
         raise UsageError(f"say what to {order}: ids, --from, --to or --older-than")
+    if only_matching and selection.recipient is None:
+        raise UsageError("--only-matching needs --to, which says what matches")
     home.take_over()
     if selection.is_everything and not dry_run and _flush_running_daemon(home, uid):
         say_json({"id": None, "done": True, "problem": None}) if as_json else say(
             "All mail is due."
         )
         return 0
-    ids = []
+    pattern = selection.recipient if order in ("delete", "bounce") else None
+    targets: Targets = {}
+    others: dict[int, list[str]] = {}  # pending recipients that --to does not match
     passed_over = dict.fromkeys(selection.ids, "not in the queue, or not selected")
     for message in selection.messages(home):
+        id = message.entry.id
         if order == FLUSH and message.held:
-            if message.entry.id in passed_over:
-                passed_over[message.entry.id] = "is on hold; release it"
+            if id in passed_over:
+                passed_over[id] = "is on hold; release it"
             continue
-        passed_over.pop(message.entry.id, None)
-        ids.append(message.entry.id)
+        passed_over.pop(id, None)
+        matching, others[id] = _split(message, pattern)
+        targets[id] = matching if only_matching and others[id] else None
         if dry_run and not as_json:
-            envelope = message.entry.envelope
-            others = len(envelope.recipients) - 1
-            to = f"<{envelope.recipients[0].address}>" + f" and {others} more" * bool(others)
-            say(f"would {order} {message.entry.id} from <{envelope.sender}> to {to}")
-    outcomes = dict.fromkeys(ids) if dry_run else _carry_out(home, order, ids, uid)
+            say(f"would {order} {_in_words(message, matching)}")
+            _name_others(id, others[id], "would keep" if only_matching else f"would also {order}")
+    outcomes = dict.fromkeys(targets) if dry_run else _carry_out(home, order, targets, uid)
     outcomes |= passed_over
     for id, problem in outcomes.items():
+        rest = [] if problem else others[id]
         if as_json:
-            say_json({"id": id, "done": not (problem or dry_run), "problem": problem})
+            named = {"kept" if only_matching else "also": rest} if pattern else {}
+            say_json({"id": id, "done": not (problem or dry_run), "problem": problem, **named})
         elif problem:
             complain(f"message {id}: {problem}")
+        elif not dry_run:
+            _name_others(id, rest, "kept" if only_matching else f"also {DONE[order]}")
     succeeded = sum(problem is None for problem in outcomes.values())
     if not as_json:
-        say(f"{counted(succeeded, 'message')} {'would be ' * dry_run}{DONE[order]}")
+        scope = " for the matching recipients" * only_matching
+        say(f"{counted(succeeded, 'message')} {'would be ' * dry_run}{DONE[order]}{scope}")
     return 0 if succeeded == len(outcomes) else 1
+
+
+def requeue(home: Home, id: int, recipients: list[str], as_json: bool) -> int:
+    uid = os.getuid()
+    home.take_over()
+    if recipients:
+        settings = load_settings(home.path)
+        try:
+            checked = map(address.check_recipient, map(_unbracketed, recipients))
+            recipients = [settings.router.as_injected(each, settings) for each in checked]
+        except BadAddress as error:
+            raise UsageError(str(error)) from None
+    request = {"order": "requeue", "id": id, "to": recipients, "uid": uid}
+    answer = ask_whoever_holds_the_spool(home, request)
+    new_id = answer.get("queued_as")
+    problem = None if new_id else _problems(answer, 1)[0]
+    if as_json:
+        say_json({"id": id, "done": not problem, "problem": problem, "queued_as": new_id})
+    elif problem:
+        complain(f"message {id}: {problem}")
+    else:
+        say(f"message {id} is queued again as {new_id}")
+    return 1 if problem else 0
 
 
 def flush_all(home_option: str | None) -> None:
@@ -73,44 +106,69 @@ def flush_all(home_option: str | None) -> None:
     home.take_over()
     if not _flush_running_daemon(home, uid):
         ids = [message.entry.id for message in Selection().messages(home) if not message.held]
-        _carry_out(home, FLUSH, ids, uid)
+        _carry_out(home, FLUSH, dict.fromkeys(ids), uid)
+
+
+def _unbracketed(text: str) -> str:
+    """As `list` prints addresses."""
+    return text[1:-1] if text.startswith("<") and text.endswith(">") else text
+
+
+def _split(message: Message, pattern: str | None) -> tuple[list[int], list[str]]:
+    """The indexes of the pending recipients that match, and the addresses of the rest."""
+    matching, others = [], []
+    if pattern is not None:
+        for index in message.pending():
+            mailbox = message.entry.envelope.recipients[index].address
+            if matches(pattern, mailbox):
+                matching.append(index)
+            else:
+                others.append(mailbox)
+    return matching, others
+
+
+def _in_words(message: Message, matching: list[int]) -> str:
+    envelope = message.entry.envelope
+    first, *more = matching or range(len(envelope.recipients))
+    to = f"<{envelope.recipients[first].address}>" + f" and {len(more)} more" * bool(more)
+    return f"{message.entry.id} from <{envelope.sender}> to {to}"
+
+
+def _name_others(id: int, mailboxes: list[str], fate: str) -> None:
+    for mailbox in mailboxes:
+        say(f"message {id}: {fate} <{mailbox}>, which --to does not match")
 
 
 def _flush_running_daemon(home: Home, uid: int) -> bool:
-    return daemon_link.ask(home, {"order": FLUSH, "uid": uid}, _PATIENCE_SECONDS) is not None
+    return daemon_link.ask(home, {"order": FLUSH, "uid": uid}, PATIENCE_SECONDS) is not None
 
 
-def _carry_out(home: Home, order: str, ids: list[int], uid: int) -> dict[int, str | None]:
-    problems: list[str | None] = []
-    starts = range(0, len(ids), _IDS_PER_REQUEST)
-    for start in with_progress(starts, f"batches of {len(starts)} done"):
-        request = {"order": order, "ids": ids[start : start + _IDS_PER_REQUEST], "uid": uid}
-        problems += _ask_whoever_holds_the_spool(home, request)["problems"]
-    return dict(zip(ids, problems, strict=True))
+def _carry_out(home: Home, order: str, targets: Targets, uid: int) -> dict[int, str | None]:
+    outcomes: dict[int, str | None] = {}
+    batches = list(_batches(targets))
+    for batch in with_progress(batches, f"batches of {len(batches)} done"):
+        # Never both: a daemon from before --only-matching would end every recipient of the ids.
+        what = {"only": list(batch.items())} if any(batch.values()) else {"ids": list(batch)}
+        answer = ask_whoever_holds_the_spool(home, {"order": order, "uid": uid, **what})
+        outcomes.update(zip(batch, _problems(answer, len(batch)), strict=True))
+    return outcomes
 
 
-def _ask_whoever_holds_the_spool(home: Home, request: dict[str, Any]) -> dict[str, Any]:
-    deadline = time.monotonic() + _PATIENCE_SECONDS
-    while (answer := daemon_link.ask(home, request, _PATIENCE_SECONDS)) is None:
-        if (held := lock.attempt(home, lock.WRITER)) is not None:
-            try:
-                return asyncio.run(_answer_here(home, request, held))
-            finally:
-                os.close(held)
-        if time.monotonic() > deadline:
-            raise QsendError("another process holds the spool and does not answer")
-        time.sleep(0.05)  # a daemon is starting or stopping, or another command is at work
-    return answer
+def _batches(targets: Targets) -> Iterator[Targets]:
+    batch: Targets = {}
+    indexes = 0
+    for id, only in targets.items():
+        batch[id] = only
+        indexes += len(only or ())
+        if len(batch) == _IDS_PER_REQUEST or indexes >= _INDEXES_PER_REQUEST:
+            yield batch
+            batch, indexes = {}, 0
+    if batch:
+        yield batch
 
 
-async def _answer_here(home: Home, request: dict[str, Any], held: int) -> dict[str, Any]:
-    log, control = Log(home), Control(home.path)
-    settings = Settings(control)
-    if request["order"] == BOUNCE:  # the others must work even while a control file is broken
-        control.verify()
-    service = Service(home, settings, log, held)
-    try:
-        return await service.orders.answer(request)
-    finally:
-        await service.close()
-        log.flush()
+def _problems(answer: dict[str, Any], expected: int) -> list[str | None]:
+    problems: list[str | None] = answer["problems"]
+    if len(problems) != expected:
+        raise QsendError("the running daemon is too old for this order; restart it")
+    return problems

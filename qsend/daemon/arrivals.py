@@ -1,12 +1,16 @@
 """Entries on their way into mess/. The scheduler hears of one only once it is there for good."""
 
 import asyncio
+import errno
+import os
 from collections.abc import Callable, Iterable
 
+from qsend.daemon.slices import SLICE
 from qsend.daemon.writer import Writer
 from qsend.errors import Damaged
 from qsend.logs.log import Log
 from qsend.model import header
+from qsend.spool import space
 from qsend.spool.entry import CHUNK, Draft, Entry
 from qsend.spool.store import Store
 
@@ -18,37 +22,60 @@ class Arrivals:
         self._store = store
         self._writer = writer
         self._log = log
+        self._copying = 0  # the bytes that large drafts under way will take
+        self._room_freed = asyncio.Condition()
+        # One at a time, so that what each loan frees is back before the reserve runs dry.
+        self._borrowing = asyncio.Lock()
 
     async def accept(self, draft: Draft, fields: bytes) -> None:
         """Commit a message from the listener."""
-        self.under_way.add(draft.entry.id)
+        entry = draft.entry
+        self.under_way.add(entry.id)
         try:
-            await self._commit(draft)
+            sealed = await asyncio.to_thread(draft.seal) if _is_slow(draft) else draft.seal()
+            await self._writer.apply(self._store.commit, *sealed)
         finally:
-            self.under_way.discard(draft.entry.id)
-        self._log.queued(draft.entry, fields)
-        self.on_arrival(draft.entry)
+            self.under_way.discard(entry.id)
+        self._log.queued(entry, fields)
+        self.on_arrival(entry)
 
-    async def stage(self, draft: Draft, content: Iterable[bytes], size: int) -> None:
-        """Commit a notice, a forward or a copy to handover/.
+    async def stage(
+        self, draft: Draft, content: Iterable[bytes], size: int, may_borrow: bool = True
+    ) -> None:
+        """Commit a notice, a forward or a copy of about `size` bytes to handover/.
 
         The caller then records at its origin that it exists, and only then promotes it. After a
-        crash, recovery takes the remaining steps, so it is made exactly once.
+        crash, recovery takes the remaining steps, so it is made exactly once. An error leaves
+        nothing behind.
         """
-
-        def fill() -> None:
+        store, writer = self._store, self._writer
+        if size <= CHUNK:
+            draft.spills = False
+            slow = _is_slow(draft)
+            sealed = (
+                await asyncio.to_thread(_fill, draft, content) if slow else _fill(draft, content)
+            )
             try:
-                for chunk in content:
-                    draft.write(chunk)
-            except BaseException:
-                draft.abandon()
-                raise
-
-        if size > CHUNK:
-            await asyncio.to_thread(fill)
+                await writer.apply(store.commit, *sealed)
+            except OSError as error:
+                if not (may_borrow and space.is_full(error)):
+                    raise
+                async with self._borrowing:
+                    await writer.borrow(len(sealed[2] or b""), store.commit, *sealed)
+        elif await self._claim_room(size):
+            try:
+                await writer.apply(store.commit, *await asyncio.to_thread(_fill, draft, content))
+            finally:
+                self._copying -= size
+                async with self._room_freed:
+                    self._room_freed.notify_all()
+        elif may_borrow and size <= store.reserve.size():
+            async with self._borrowing:
+                draft.spills = False
+                sealed = await asyncio.to_thread(_fill, draft, content)
+                await writer.borrow(len(sealed[2] or b""), store.commit, *sealed)
         else:
-            fill()
-        await self._commit(draft)
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     async def promote(self, entry: Entry) -> None:
         self.under_way.add(entry.id)
@@ -67,6 +94,27 @@ class Arrivals:
         except (OSError, Damaged):  # only the log wants it; delivery will meet the same trouble
             return b""
 
-    async def _commit(self, draft: Draft) -> None:
-        sealed = await asyncio.to_thread(draft.seal) if draft.on_disk else draft.seal()
-        await self._writer.apply(self._store.commit, *sealed)
+    async def _claim_room(self, size: int) -> bool:
+        """Copies that fit only one by one take turns. Side by side, all of them would fail."""
+        async with self._room_freed:
+            while size + self._copying > space.room(self._store.home):
+                if not self._copying:
+                    return False
+                await self._room_freed.wait()
+        self._copying += size
+        return True
+
+
+def _is_slow(draft: Draft) -> bool:
+    """Whether sealing it must be kept off the loop."""
+    return draft.on_disk or len(draft.entry.envelope.recipients) > SLICE
+
+
+def _fill(draft: Draft, content: Iterable[bytes]) -> tuple[str, str, bytes | None, int]:
+    try:
+        for chunk in content:
+            draft.write(chunk)
+        return draft.seal()
+    except BaseException:
+        draft.abandon()
+        raise

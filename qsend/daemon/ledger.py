@@ -1,4 +1,9 @@
-"""Making results durable, queueing the notices they call for, and ending messages."""
+"""Making results durable, queueing the notices they call for, and ending messages.
+
+The caller holds the message's lock. A result whose loss would repeat mail is always durable on
+return, and on a full disk that takes no waiting: it is marked in the entry itself. A deferral or
+an unreported failure may go unwritten, which only repeats a harmless attempt.
+"""
 
 import os
 from collections.abc import Callable, Iterable
@@ -7,22 +12,19 @@ from itertools import chain
 from qsend.courier import Forward
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.cases import Case
+from qsend.daemon.reporter import Changes as Changes
+from qsend.daemon.reporter import Reporter, as_told
+from qsend.daemon.slices import SLICE, slices
 from qsend.daemon.writer import Writer
 from qsend.errors import explain
-from qsend.intake.submission import received_line
 from qsend.logs.log import Log
-from qsend.model import header
-from qsend.model.envelope import Envelope, Recipient
-from qsend.model.result import DELAYED, Progress
-from qsend.notices import compose, policy
-from qsend.notices.notice import Notice, Original
+from qsend.model.result import DELAYED, FAILED, Progress
+from qsend.notices import policy
 from qsend.notices.policy import NoticeSettings
-from qsend.spool import journal
-from qsend.spool.entry import Draft, Entry
+from qsend.spool import journal, marks
+from qsend.spool.entry import Entry
 from qsend.spool.journal import Message
 from qsend.spool.store import Store
-
-Changes = dict[int, Progress]
 
 
 class Ledger:
@@ -34,11 +36,12 @@ class Ledger:
         self._writer = writer
         self._arrivals = arrivals
         self._log = log
+        self._reporter = Reporter(store, writer, arrivals, log)
 
     def owed(self, message: Message, among: list[int] | None = None) -> dict[str, Changes]:
-        entry, warning = message.entry, self.settings.schedule.delay_warning
+        entry = message.entry
         states = ((i, message.progress[i]) for i in among) if among else enumerate(message.progress)
-        return policy.unreported(entry.envelope, states, entry.born, warning)
+        return policy.owed(entry.envelope, states, entry.born, self.settings.schedule)
 
     async def save(
         self,
@@ -50,27 +53,21 @@ class Ledger:
     ) -> None:
         """Record results. With `report`, also queue what is owed and end a finished message.
 
-        `on_safe` is called early if the results are durable before the rest is done.
+        `on_safe` is called early if the results are durable before the rest is done. An OSError
+        means that a deferral or a notice could not be written; the deliveries are durable.
         """
-        case.message.update(changes)
-        owed = self.owed(case.message) if report else {}
-        if not owed:
-            await self._record(case, changes, may_end=report)
-        while owed:
-            audience, named = owed.popitem()
-            told = changes | {index: state._replace(told=True) for index, state in named.items()}
-            try:
-                notice = await self._commit_notice(case, audience, named, told)
-            except Exception:
-                await self._record(case, changes)  # the original stays, and the notice stays owed
-                raise
-            if notice:
-                on_safe()
-            case.message.update(told)
-            await self._record(case, told, may_end=not owed)
-            if notice:
-                await self._arrivals.promote(notice)
-            changes = {}
+        if report and len(changes) <= SLICE:
+            case.message.update(changes)
+            trouble = await self._report(case, changes, on_safe, may_end=True)
+        elif (trouble := await self._record_all(case, changes.items())) or report:
+            on_safe()
+            actions = {progress.result.action for progress in changes.values()}
+            if report or FAILED in actions:  # a failure that cannot be kept is told at once
+                await self._report(case, {}, on_safe, may_end=report)
+                trouble = trouble if DELAYED in actions else None
+        if trouble:
+            on_safe()
+            raise trouble
 
     async def commit_forward(self, case: Case, changes: Changes, forward: Forward) -> Entry:
         """The first half of a forward. An error here leaves nothing behind."""
@@ -81,14 +78,24 @@ class Ledger:
         return draft.entry
 
     async def finish_forward(self, case: Case, changes: Changes, forward: Entry) -> None:
-        case.message.update(changes)
-        await self._record(case, changes)
+        await self._record_all(case, changes.items())
         await self._arrivals.promote(forward)
 
     async def order(self, case: Case, order: str) -> None:
-        case.message.has_journal = True
-        await self._writer.apply(self._store.append, case.id, journal.encode_order(order))
-        case.message.obey(order)
+        message, record = case.message, journal.encode_order(order)
+        if order == journal.FLUSH and not message.has_journal:
+            return  # it has not been tried, so it is due
+        message.has_journal = True
+        if order == journal.HOLD:  # holding a whole queue would use the reserve up
+            await self._writer.apply(self._store.append, case.id, record)
+        else:
+            await self._append_somehow(case.id, record)
+            if len(message.progress) > SLICE:  # so that little is left for `obey` to do
+                async for part in slices(enumerate(message.progress)):
+                    message.update(
+                        {i: p._replace(due=p.time) for i, p in part if p and p.due > p.time}
+                    )
+        message.obey(order)
 
     async def delete(self, case: Case) -> None:
         await self._writer.apply(self._store.remove, case.id, case.message.has_journal)
@@ -101,61 +108,96 @@ class Ledger:
         name = os.path.basename(path)
         text = f"damaged entry {name} ({explain(cause)}) is moved to queue/corrupt"
         await self._writer.apply(self._store.set_aside, path)
-        self._log.warning(text, int(name) if name.isascii() and name.isdigit() else None)
-
-    async def _record(self, case: Case, changes: Changes, may_end: bool = False) -> None:
-        message, store = case.message, self._store
-        if case.gone:
-            return
-        if may_end and not message.pending():
-            await self._writer.insist(store.remove, case.id, message.has_journal)
-            case.gone = True
-            self._log.end(case.id)
-        elif changes:
-            message.has_journal = True
-            records = journal.encode_progress(changes)
-            if all(p.result.action == DELAYED and not p.told for p in changes.values()):
-                await self._writer.apply(store.append, case.id, records)
-            else:
-                await self._writer.insist(store.append, case.id, records)
-
-    async def _commit_notice(
-        self, case: Case, audience: str, named: Changes, told: Changes
-    ) -> Entry | None:
-        if audience == policy.DEAD:
-            await self._writer.apply(self._store.keep_dead, case.id)
-            self._log.triple_bounce(case.id)
-            return None
-        draft = self._store.new_draft(str(case.id))
-        draft.entry.pid = draft.entry.id  # log tools join a bounce to its cause by "qp"
-        draft.entry.note = journal.encode_progress(told)
-        write = self._shorter if audience == policy.SHORTER else self._notice
-        form, draft.entry.envelope, content = write(case.message, named, draft)
-        await self._arrivals.stage(draft, content, case.message.entry.size + 300 * len(named))
-        self._log.notice(case.id, draft.entry, form, named)
-        return draft.entry
-
-    def _notice(
-        self, message: Message, named: Changes, draft: Draft
-    ) -> tuple[str, Envelope, Iterable[bytes]]:
-        entry = message.entry
-        fields = header.read(entry.chunks())
-        notice = Notice(
-            self.settings,
-            Original(entry.id, entry.born, entry.envelope, entry.size, fields, entry.chunks),
-            [(entry.envelope.recipients[index], progress) for index, progress in named.items()],
-            draft.entry.id,
-            draft.entry.born,
-            boundary=f"=_{os.urandom(16).hex()}",
+        self._log.warning(
+            text, int(name) if name.isascii() and name.isdigit() else None, fold=False
         )
-        envelope, content = compose.compose(notice)
-        form = "dsn" if compose.is_dsn(notice) else "qsbmf"
-        return form, envelope, chain([received_line(draft.entry, "for bounce")], content)
 
-    def _shorter(
-        self, message: Message, named: Changes, draft: Draft
-    ) -> tuple[str, Envelope, Iterable[bytes]]:
-        refused = message.entry.envelope
-        recipients = [Recipient(refused.recipients[index].address) for index in named]
-        content = [compose.shorten(message.entry.chunks())]
-        return "shortened", Envelope("", recipients, kind=refused.kind), content
+    async def _report(
+        self, case: Case, unsaved: Changes, on_safe: Callable[[], None], may_end: bool
+    ) -> OSError | None:
+        """Queue every notice that is owed, and record `unsaved` with the first of them."""
+        message = case.message
+        if case.gone:
+            return None
+        owed = self.owed(message) if len(message.progress) <= SLICE else await self._owed(message)
+        may_end = may_end and not message.pending()
+        if not owed:
+            return await (self._end(case) if may_end else self._record(case, unsaved))
+        trouble = None
+        while owed:
+            audience, everyone = owed.popitem()
+            try:
+                notice, named = await self._reporter.commit(
+                    self.settings, message, audience, everyone, unsaved
+                )
+            except Exception:
+                await self._record(case, unsaved)  # the original stays, and the notice stays owed
+                raise
+            if len(named) < len(everyone):
+                for index in named:
+                    del everyone[index]
+                owed[audience] = everyone
+            if notice:
+                on_safe()
+            if may_end and not owed:
+                await self._end(case)
+            else:
+                async for part in slices(named.items()):
+                    told = as_told(part)
+                    message.update(told)
+                    trouble = await self._record(case, unsaved | told) or trouble
+                    unsaved = {}
+            if notice:
+                await self._arrivals.promote(notice)
+        return None if case.gone else trouble
+
+    async def _owed(self, message: Message) -> dict[str, Changes]:
+        owed: dict[str, Changes] = {}
+        async for part in slices(range(len(message.progress)), 5 * SLICE):
+            for audience, named in self.owed(message, part).items():
+                owed.setdefault(audience, {}).update(named)
+        return owed
+
+    async def _end(self, case: Case) -> None:
+        await self._writer.insist(self._store.remove, case.id, case.message.has_journal)
+        case.gone = True
+        self._log.end(case.id)
+
+    async def _record_all(
+        self, case: Case, changes: Iterable[tuple[int, Progress]]
+    ) -> OSError | None:
+        """Like `_record`, for any number of changes that the message does not have yet."""
+        trouble = None
+        async for part in slices(changes):
+            case.message.update(some := dict(part))
+            trouble = await self._record(case, some) or trouble
+        return trouble
+
+    async def _record(self, case: Case, changes: Changes) -> OSError | None:
+        """Returns the error that kept any deferral or unreported failure from being written."""
+        if case.gone or not changes:
+            return None
+        case.message.has_journal = True
+        records = journal.encode_progress(changes)
+        try:
+            await self._writer.apply(self._store.append, case.id, records)
+            return None
+        except OSError as error:
+            trouble = error
+        marked = marks.for_changes(changes)
+        is_warned = any(p.told and index not in marked for index, p in changes.items())
+        if not is_warned:  # no mark says that a warning of delay has been sent
+            try:
+                if marked:
+                    await self._writer.apply(self._store.mark, case.id, marked)
+                return trouble if len(marked) < len(changes) else None
+            except OSError:
+                pass  # a copy-on-write file system needs room even to overwrite
+        await self._writer.insist(self._store.append, case.id, records, size=len(records))
+        return None
+
+    async def _append_somehow(self, id: int, record: bytes) -> None:
+        try:
+            await self._writer.apply(self._store.append, id, record)
+        except OSError:
+            await self._writer.borrow(len(record), self._store.append, id, record)

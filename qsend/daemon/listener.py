@@ -1,20 +1,20 @@
 """The SMTP listener's sockets. The protocol itself is in intake/smtp_server.py."""
 
 import asyncio
-import contextlib
-import os
 import socket
-import stat
 import struct
+from functools import partial
 from typing import cast
 
 from qsend.config import network
 from qsend.config.settings import Settings
+from qsend.daemon import sockets
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.tasks import Tasks
 from qsend.errors import QsendError, explain
 from qsend.intake.smtp_server import NOT_A_CLIENT, ServerSession
 from qsend.logs.log import Log
+from qsend.spool import space
 from qsend.spool.entry import Draft
 from qsend.spool.store import Store
 
@@ -23,27 +23,17 @@ MOST_CLIENTS = 200
 Place = network.Endpoint | str
 
 
-def bind_unix(path: str, mode: int) -> socket.socket:
-    """Binds by a relative name, since a socket's path may have only about 100 bytes."""
-    directory, name = os.path.split(path)
-    with contextlib.suppress(FileNotFoundError):
-        if stat.S_ISSOCK(os.lstat(path).st_mode):
-            os.unlink(path)
-    sock = socket.socket(socket.AF_UNIX)
-    with contextlib.chdir(directory):
-        sock.bind(name)
-    os.chmod(path, mode)
-    return sock
-
-
 class Listener:
-    def __init__(self, store: Store, arrivals: Arrivals, tasks: Tasks, log: Log) -> None:
+    def __init__(
+        self, store: Store, arrivals: Arrivals, tasks: Tasks, log: Log, ports: sockets.BoundPorts
+    ) -> None:
         self.store = store
         self.arrivals = arrivals
         self.tasks = tasks
         self.log = log
         self.clients: set[_Client] = set()
         self._servers: dict[Place, asyncio.Server] = {}
+        self._bound_as_root = ports
 
     async def configure(self, settings: Settings) -> None:
         """Listen where the settings say. On failure the old sockets stay."""
@@ -56,9 +46,10 @@ class Listener:
             for server in added.values():
                 server.close()
             shown = place if isinstance(place, str) else f"{place[0]} port {place[1]}"
-            raise QsendError(
-                f"control/listen: cannot listen on {shown}: {explain(error)}"
-            ) from None
+            text = f"control/listen: cannot listen on {shown}: {explain(error)}"
+            if isinstance(error, PermissionError) and not isinstance(place, str):
+                text += "; a new port below 1024 needs qsend to be started again, as root"
+            raise QsendError(text) from None
         self.settings = settings
         self._servers |= added
         for place in set(self._servers).difference(settings.listen):
@@ -73,15 +64,13 @@ class Listener:
             client.dismiss(b"421 4.3.2 shutting down\r\n")
 
     async def _open(self, place: Place) -> asyncio.Server:
-        loop = asyncio.get_running_loop()
         if isinstance(place, str):
-            sock = bind_unix(place, 0o666)
-            return await loop.create_unix_server(
-                lambda: _Client(self), sock=sock, start_serving=False
-            )
-        family = socket.AF_INET6 if ":" in place[0] else socket.AF_INET
-        sock = socket.create_server(place, family=family)
-        return await loop.create_server(
+            sock = self.store.reserve.run(lambda: sockets.bind_unix(place, 0o666))
+        elif isinstance(bound := self._bound_as_root.pop(place, None), OSError):
+            raise bound
+        else:
+            sock = bound or sockets.bind_tcp(place)
+        return await asyncio.get_running_loop().create_server(
             lambda: _Client(self), sock=sock, backlog=MOST_CLIENTS, start_serving=False
         )
 
@@ -102,7 +91,7 @@ class _Client(asyncio.Protocol):
         peer, sock = transport.get_extra_info("peername"), transport.get_extra_info("socket")
         is_local = sock.family == socket.AF_UNIX
         ip = "" if is_local or not peer else str(network.parse_ip(peer[0]))
-        self._session = ServerSession(settings, self._new_draft, ip)
+        self._session = ServerSession(settings, self._new_draft, ip, settings.router.envnoathost)
         if is_local and hasattr(socket, "SO_PEERCRED"):
             pid, uid, _ = struct.unpack(
                 "iII", sock.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
@@ -152,7 +141,11 @@ class _Client(asyncio.Protocol):
             self._send(b"")
 
     def _new_draft(self) -> Draft:
-        draft = self._listener.store.new_draft()
+        store = self._listener.store
+        check_room = partial(space.require, store.home, self._listener.settings.minfree)
+        check_room()
+        draft = store.new_draft()
+        draft.check_room = check_room
         if self._credentials:
             draft.entry.pid, draft.entry.uid = self._credentials
         return draft

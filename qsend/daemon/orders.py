@@ -1,80 +1,173 @@
-"""The administrator's orders, carried out by whoever holds the spool."""
+"""The administrator's orders, carried out by whoever holds the spool.
+
+A request has `order`, `uid` and one of: `ids`; `only`, a list of [id, recipient indexes]; or for
+requeue, `id` and `to`. A flush may have none. The answer has a problem or None for each message.
+"""
 
 import asyncio
 import os
 import time
 from typing import Any
 
+from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.cases import Case
-from qsend.daemon.ledger import Ledger
+from qsend.daemon.ledger import Changes, Ledger
 from qsend.daemon.pickup import Pickup
 from qsend.daemon.scheduler import Scheduler
+from qsend.daemon.slices import slices
+from qsend.daemon.writer import Writer
 from qsend.errors import QsendError, explain
 from qsend.logs.log import Log
-from qsend.model.result import FAILED, Progress, Result
+from qsend.model.envelope import DOUBLE_BOUNCE, Envelope, Recipient
+from qsend.model.result import DELAYED, FAILED, Progress, Result
 from qsend.spool import journal
+from qsend.spool.entry import read_entry
+from qsend.spool.store import Store
 
 DELETE = "delete"
 BOUNCE = "bounce"
+REQUEUE = "requeue"
 WAIT_SECONDS = 15  # for an attempt in flight to end
 
-_GIVEN_UP = "An administrator has ended the attempts to deliver this message."
+_STARTS_PER_TURN = 10
+_ENDINGS = {
+    BOUNCE: "An administrator has ended the attempts to deliver this message.",
+    DELETE: "An administrator has deleted this recipient, telling nobody.",
+}
 
 
 class Orders:
-    def __init__(self, scheduler: Scheduler, ledger: Ledger, pickup: Pickup, log: Log) -> None:
+    def __init__(
+        self,
+        store: Store,
+        writer: Writer,
+        arrivals: Arrivals,
+        scheduler: Scheduler,
+        ledger: Ledger,
+        pickup: Pickup,
+        log: Log,
+    ) -> None:
+        self._store = store
+        self._writer = writer
+        self._arrivals = arrivals
         self._scheduler = scheduler
         self._ledger = ledger
         self._pickup = pickup
         self._log = log
+        self._requeueing = asyncio.Lock()
 
     async def answer(self, request: dict[str, Any]) -> dict[str, Any]:
-        order, ids, uid = request["order"], request.get("ids"), request.get("uid", 0)
-        problems: list[str | None] = []
-        if ids is not None:
-            await self._pickup.sweep()
-            if order in (journal.FLUSH, journal.RELEASE):
-                self._scheduler.forgive()
-            problems = await asyncio.gather(*(self._try(order, id, uid) for id in ids))
-        elif order == journal.FLUSH:
+        order, uid = request["order"], request.get("uid", 0)
+        answer: dict[str, Any] = {"pid": os.getpid(), "problems": []}
+        targets = request.get("only") or [(id, None) for id in request.get("ids", ())]
+        if order == REQUEUE:
+            try:
+                answer["queued_as"] = await self._requeue(request["id"], request["to"], uid)
+            except (OSError, QsendError) as error:
+                answer["problems"] = [explain(error)]
+        elif order not in (DELETE, BOUNCE, journal.HOLD, journal.RELEASE, journal.FLUSH):
+            answer["problems"] = [f"the daemon does not know the order {order!a}"] * len(targets)
+        elif targets:
+            answer["problems"] = await self._try_each(order, targets, uid)
+        elif order == journal.FLUSH and "ids" not in request:
             self._log.order(order, None, uid)
             self._scheduler.flush()
         self._log.flush()
-        return {"pid": os.getpid(), "problems": problems}
+        return answer
 
-    async def _try(self, order: str, id: int, uid: int) -> str | None:
+    async def _try_each(
+        self, order: str, targets: list[tuple[int, list[int] | None]], uid: int
+    ) -> list[str | None]:
+        left_waiting = await self._pickup.take({id for id, _ in targets})
+        if order in (journal.FLUSH, journal.RELEASE):
+            self._scheduler.forgive()
+        tries = []
+        async for part in slices(targets, _STARTS_PER_TURN):
+            for id, only in part:
+                work = self._try(order, id, only, uid, left_waiting.get(id))
+                tries.append(asyncio.create_task(work))
+        return await asyncio.gather(*tries)
+
+    async def _try(
+        self, order: str, id: int, only: list[int] | None, uid: int, incoming_name: str | None
+    ) -> str | None:
         try:
+            if incoming_name and not self._store.is_taken(id):
+                if order != DELETE or only:
+                    return (
+                        "cannot be taken in from queue/incoming yet; it can only be deleted whole"
+                    )
+                if await self._pickup.withdraw(incoming_name):
+                    self._log.order(order, id, uid)
+                    self._log.end(id)
+                    return None
             wait = WAIT_SECONDS if order in (DELETE, BOUNCE) else 0
-            async with self._scheduler.working_on(id, wait) as case:
-                await self._carry_out(order, case, uid)
+            async with self._scheduler.working_on(id, wait) as case, case.lock:
+                await self._carry_out(order, case, only, uid)
         except FileNotFoundError:
             return "no longer in the queue"
         except (OSError, QsendError) as error:
             return explain(error)
         return None
 
-    async def _carry_out(self, order: str, case: Case, uid: int) -> None:
-        async with case.lock:
-            if case.gone:
-                raise FileNotFoundError
-            if order == DELETE:
-                await self._ledger.delete(case)
-            elif order != BOUNCE:
-                await self._ledger.order(case, order)
+    async def _carry_out(self, order: str, case: Case, only: list[int] | None, uid: int) -> None:
+        if case.gone:
+            raise FileNotFoundError
+        if order == BOUNCE or only:
+            await self._end_recipients(order, case, only, uid)
+        elif order == DELETE:
+            await self._ledger.delete(case)
             self._log.order(order, case.id, uid)
-            if order == DELETE:
-                self._log.end(case.id)
-            elif order == BOUNCE:
-                await self._ledger.save(case, self._give_up(case), report=True)
+            self._log.end(case.id)
+        else:
+            await self._ledger.order(case, order)
+            self._log.order(order, case.id, uid)
 
-    def _give_up(self, case: Case) -> dict[int, Progress]:
-        """Fail every pending recipient, keeping the last reason."""
-        changes = {}
-        for index in case.message.pending():
-            last = case.message.progress[index]
-            result = Result(FAILED, "5.0.0", _GIVEN_UP)
-            if last:
-                result = last.result._replace(action=FAILED, status="5.0.0", closing=_GIVEN_UP)
-            changes[index] = Progress(result, time.time(), last.tries if last else 0)
-            self._log.result(None, case.message.entry, index, changes[index])
-        return changes
+    async def _end_recipients(
+        self, order: str, case: Case, only: list[int] | None, uid: int
+    ) -> None:
+        """Fail pending recipients, keeping the last reason. The deleted count as reported."""
+        message, words = case.message, _ENDINGS[order]
+        if only:
+            indexes = [
+                i for i in only if not (p := message.progress[i]) or p.result.action == DELAYED
+            ]
+            if not indexes:
+                raise QsendError("too late: those recipients are finished")
+        else:
+            indexes = message.pending()
+        self._log.order(order, case.id, uid, only=len(indexes) if only else 0)
+        changes: Changes = {}
+        async for part in slices(indexes):
+            for index in part:
+                result, tries = Result(FAILED, "5.0.0", words), 0
+                if last := message.progress[index]:
+                    result = last.result._replace(action=FAILED, status="5.0.0", closing=words)
+                    tries = last.tries
+                changes[index] = Progress(result, time.time(), tries, told=order == DELETE)
+                self._log.result(None, message.entry, index, changes[index])
+        await self._ledger.save(case, changes, report=True)
+
+    async def _requeue(self, id: int, to: list[str], uid: int) -> int:
+        """Queue a triple bounce afresh, and return its new id. If it fails again, it dies again."""
+        async with self._requeueing:
+            if not (names := (await asyncio.to_thread(self._store.dead_names)).get(id)):
+                raise QsendError("not in queue/dead")
+            dead = await asyncio.to_thread(read_entry, f"{self._store.home.dead}/{names[-1]}")
+            # Without their targets, so that aliases mended since are looked up again.
+            addresses = dict.fromkeys(to or (each.address for each in dead.envelope.recipients))
+            draft = self._store.new_draft(str(id))
+            draft.entry.uid = uid
+            draft.entry.envelope = Envelope(
+                "",
+                [Recipient(address) for address in addresses],
+                kind=DOUBLE_BOUNCE,
+                full_copy=dead.envelope.full_copy,
+                tls_request=dead.envelope.tls_request,
+                smtputf8=dead.envelope.smtputf8,
+            )
+            await self._arrivals.stage(draft, dead.chunks(), dead.size)
+            await self._writer.insist(self._store.remove_dead, id)
+            self._log.order(REQUEUE, id, uid)
+            await self._arrivals.promote(draft.entry)
+            return draft.entry.id

@@ -1,6 +1,7 @@
 """Taking submissions from queue/incoming/ as soon as their submitter pulls the trigger."""
 
 import asyncio
+import contextlib
 import os
 import time
 from collections.abc import Iterator
@@ -13,12 +14,14 @@ from qsend.intake.submission import received_line
 from qsend.logs.log import Log
 from qsend.model import limits
 from qsend.spool import durable, incoming
-from qsend.spool.entry import Entry
+from qsend.spool.entry import Entry, TooLarge
+from qsend.spool.recovery import is_already_queued
 from qsend.spool.store import Store
 
 _AT_ONCE = 100
 _RETRY_SECONDS = 5
 _SWEEP_DELAY = 1
+_SHORT_ENVELOPE = 2048  # bytes; a hundred of them are checked in one turn of the loop
 
 
 class Pickup:
@@ -34,15 +37,20 @@ class Pickup:
         self._log = log
         self._taking: dict[str, asyncio.Task[None]] = {}
         self._ids: set[int] = set()
-        self._stuck: set[str] = set()
+        self._troubles: set[str] = set()  # each is logged once, however many files it holds up
+        self._any_stuck = False
+        self._reading_long_list = asyncio.Lock()
         self._sweeping = asyncio.Lock()
         self._timer: asyncio.TimerHandle | None = None
         self._trigger: int | None = None
         self._closed = False
 
     def watch(self) -> None:
+        """Safe to repeat."""
+        if self._trigger is not None:
+            return
         durable.discard(self._home.trigger)
-        os.mkfifo(self._home.trigger, 0o600)
+        self._store.reserve.run(lambda: os.mkfifo(self._home.trigger, 0o600))
         os.chmod(self._home.trigger, 0o622)
         # Open for writing too, or every submitter's close would read as an end of file.
         self._trigger = os.open(self._home.trigger, os.O_RDWR | os.O_NONBLOCK)
@@ -58,16 +66,51 @@ class Pickup:
     async def sweep(self) -> None:
         """Take everything that is waiting."""
         async with self._sweeping:
+            self._any_stuck = False
             try:
-                names = await asyncio.to_thread(incoming.names, self._home)
+                runs = incoming.runs(self._home)
+                while not self._closed and (names := await asyncio.to_thread(next, runs, None)):
+                    await self._take_all(names)
             except OSError as error:
                 self._log.warning(f"cannot look for new mail: {explain(error)}")
                 self._sweep_later(_RETRY_SECONDS)
-                return
-            self._stuck.intersection_update(names)
-            for start in range(0, len(names), _AT_ONCE):
-                if not self._closed:
-                    await asyncio.wait([self._start(n) for n in names[start : start + _AT_ONCE]])
+            if not self._any_stuck:
+                self._troubles.clear()
+
+    async def take(self, ids: set[int]) -> dict[int, str]:
+        """Take any of these that still wait. Returns the names of those that cannot be taken."""
+        await self._take_all(list((await asyncio.to_thread(self._names_of, ids)).values()))
+        return await asyncio.to_thread(self._names_of, ids)
+
+    async def withdraw(self, name: str) -> bool:
+        """Remove a submission that cannot be taken. False if it was taken after all."""
+        while name in self._taking:
+            await asyncio.wait([self._taking[name]])
+        if not os.path.lexists(f"{self._home.incoming}/{name}"):
+            return False
+        self._taking[name] = self._tasks.spawn(self._forget(name))
+        await self._taking[name]
+        return True
+
+    async def _forget(self, name: str) -> None:
+        try:
+            with contextlib.suppress(OSError, Damaged):
+                entry = await self._read(name)
+                entry.uid = entry.owner
+                self._log.queued(entry, Arrivals.header_of(entry))  # so that trace can find it
+            await self._ledger.forget_incoming(name)
+        finally:
+            del self._taking[name]
+
+    def _names_of(self, ids: set[int]) -> dict[int, str]:
+        names = (name for run in incoming.runs(self._home) for name in run)
+        found = ((int(n.partition("-")[0]), n) for n in filter(incoming.looks_like_name, names))
+        return {id: name for id, name in found if id in ids}
+
+    async def _take_all(self, names: list[str]) -> None:
+        for start in range(0, len(names), _AT_ONCE):
+            if not self._closed:
+                await asyncio.wait([self._start(name) for name in names[start : start + _AT_ONCE]])
 
     def _triggered(self, trigger: int) -> None:
         """Named files go first, even past a backlog. A sweep finds those whose hint was lost."""
@@ -99,20 +142,33 @@ class Pickup:
         path = f"{self._home.incoming}/{name}"
         try:
             try:
-                await self._take(incoming.read(self._home, name))
+                await self._take(await self._read(name))
             except Damaged as damage:
                 await self._ledger.set_aside(path, damage)
         except Exception as error:
             if os.path.lexists(path):
-                if name not in self._stuck:
-                    self._log.warning(f"cannot take in {name} yet: {explain(error)}")
-                self._stuck.add(name)
+                cause = (isinstance(error, OSError) and error.strerror) or explain(error)
+                if cause not in self._troubles:
+                    self._log.alert(f"cannot take in {name} yet, nor any like it: {cause}")
+                self._troubles.add(cause)
+                self._any_stuck = True
                 self._sweep_later(_RETRY_SECONDS)
         finally:
             del self._taking[name]
 
+    async def _read(self, name: str) -> Entry:
+        try:
+            return incoming.read(self._home, name, _SHORT_ENVELOPE)
+        except TooLarge:
+            async with self._reading_long_list:  # several such threads would starve the loop
+                return await asyncio.to_thread(incoming.read, self._home, name)
+
     async def _take(self, entry: Entry) -> None:
-        id_is_free = entry.id not in self._ids and not self._store.is_taken(entry.id)
+        is_taken = self._store.is_taken(entry.id)
+        if is_taken and await asyncio.to_thread(is_already_queued, self._store, entry.origin):
+            await self._ledger.forget_incoming(entry.origin)
+            return
+        id_is_free = not is_taken and entry.id not in self._ids
         self._ids.add(entry.id)
         try:
             if id_is_free and entry.owner == os.geteuid():

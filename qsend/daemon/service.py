@@ -2,6 +2,7 @@
 
 from qsend.config.settings import Settings
 from qsend.daemon.arrivals import Arrivals
+from qsend.daemon.helper import Helper
 from qsend.daemon.ledger import Ledger
 from qsend.daemon.orders import Orders
 from qsend.daemon.pickup import Pickup
@@ -16,21 +17,36 @@ from qsend.spool.store import Store
 
 GRACE_SECONDS = 10
 
+_LAST_WRITES_SECONDS = 1
+
 
 class Service:
-    def __init__(self, home: Home, settings: Settings, log: Log, writer_lock: int) -> None:
+    def __init__(
+        self,
+        home: Home,
+        settings: Settings,
+        log: Log,
+        writer_lock: int,
+        helper: Helper | None = None,
+    ) -> None:
+        helper = helper or Helper(home)
+        helper.share(writer_lock)
         self.store = store = Store(home)
         self.tasks = Tasks(log)
-        self.writer = Writer(store, log, writer_lock)
+        self.writer = Writer(store, log, helper)
         self.arrivals = Arrivals(store, self.writer, log)
         self._ledger = Ledger(store, self.writer, self.arrivals, log, settings.notices)
         self.pickup = Pickup(store, self.arrivals, self._ledger, self.tasks, log)
         self.scheduler = Scheduler(store, self.arrivals, self._ledger, self.tasks, log)
-        self.orders = Orders(self.scheduler, self._ledger, self.pickup, log)
+        self.orders = Orders(
+            store, self.writer, self.arrivals, self.scheduler, self._ledger, self.pickup, log
+        )
         self.configure(settings)
 
         def damaged(path: str, error: Exception) -> None:
-            log.warning(f"damaged entry {path} ({explain(error)}) is moved to queue/corrupt")
+            log.warning(
+                f"damaged entry {path} ({explain(error)}) is moved to queue/corrupt", fold=False
+            )
 
         for entry in recovery.recover(store, damaged):
             log.queued(entry, Arrivals.header_of(entry))
@@ -44,4 +60,4 @@ class Service:
     async def close(self) -> None:
         self.pickup.close()
         await self.tasks.finish(GRACE_SECONDS)
-        await self.writer.close()
+        await self.writer.close(_LAST_WRITES_SECONDS)

@@ -30,7 +30,7 @@ class Tasks:
         while self._running:
             for task in self._running:
                 task.cancel()
-            await asyncio.wait(self._running)
+            await asyncio.wait(self._running, timeout=0.1)  # its clean-up may wait for a hung disk
 
     def _ended(self, task: asyncio.Task[None]) -> None:
         self._running.discard(task)

@@ -26,12 +26,16 @@ _LATEST_TIME = 1 << 37
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
 
 
+class TooLarge(Exception):
+    """There is more to read than the caller has time for."""
+
+
 class Entry:
-    """A message as the spool holds it. Immutable once committed."""
+    """A message as the spool holds it. Once committed it changes only by `marks`."""
 
     __slots__ = (
-        "born", "checksum", "content", "eight_bit", "envelope", "id", "lines", "note", "origin",
-        "owner", "path", "pid", "size", "uid",
+        "born", "checksum", "content", "eight_bit", "envelope", "id", "lines", "marks", "note",
+        "origin", "owner", "path", "pid", "size", "uid",
     )  # fmt: skip
 
     envelope: Envelope
@@ -43,6 +47,7 @@ class Entry:
         self.pid = pid
         self.origin = origin  # its name in incoming/, or the id of the message it was made from
         self.note = b""  # journal records for that message, which recovery replays
+        self.marks: dict[int, bytes] | None = None
         self.size = self.lines = self.checksum = 0
         self.eight_bit = False
         self.path = ""
@@ -79,6 +84,7 @@ class Draft:
         entry.path = final
         # Is told of each large write beforehand, and may refuse it with an OSError.
         self.check_room: Callable[[int], None] = lambda size: None
+        self.spills = True  # else it stays in memory whatever its size
         self._temporary = temporary
         self._mode = mode
         self._descriptor: int | None = None
@@ -97,7 +103,7 @@ class Draft:
         entry.eight_bit = entry.eight_bit or not data.isascii()
         self._buffer.append(data)
         self._buffered += len(data)
-        if self._buffered >= CHUNK:
+        if self._buffered >= CHUNK and self.spills:
             self._spill()
 
     def seal(self) -> tuple[str, str, bytes | None, int]:
@@ -139,7 +145,8 @@ class Draft:
         self._buffer, self._buffered = [], 0
 
 
-def read_entry(path: str) -> Entry:
+def read_entry(path: str, most: int | None = None) -> Entry:
+    """Raises TooLarge if the envelope has over `most` bytes."""
     descriptor = os.open(path, _READ)
     try:
         status = os.fstat(descriptor)
@@ -153,11 +160,12 @@ def read_entry(path: str) -> Entry:
         end = _CONTENT_AT + size
         if size < 0 or not 0 < tail_size < _LONGEST_ENVELOPE or end + tail_size != status.st_size:
             raise Damaged(f"{status.st_size} bytes long instead of {end + tail_size}")
+        if most and tail_size > most:
+            raise TooLarge
         whole = len(start) == status.st_size
         tail = start[end:] if whole else os.pread(descriptor, tail_size, end)
-        if crc32(tail) != tail_checksum:
-            raise Damaged("the envelope does not match its checksum")
-        entry = _decode_envelope(tail)
+        intact = crc32(tail) == tail_checksum
+        entry = _decode_envelope(tail) if intact else _decode_marked(tail, tail_checksum)
     except (ValueError, KeyError, TypeError):
         raise Damaged("malformed") from None
     finally:
@@ -167,6 +175,32 @@ def read_entry(path: str) -> Entry:
         entry.content = start[_CONTENT_AT:end]
         if crc32(entry.content) != checksum:
             raise Damaged("the content does not match its checksum")
+    return entry
+
+
+def write_marks(entry_path: str, new: dict[int, bytes]) -> None:
+    """Blocks until they are durable."""
+    from qsend.spool import marks  # not at the top: the injection commands never need it
+
+    descriptor = os.open(entry_path, os.O_RDWR | os.O_NOFOLLOW)
+    try:
+        size, tail_size = map(int, os.pread(descriptor, _CONTENT_AT, 0).split()[2:4])
+        offsets = marks.offsets(os.pread(descriptor, tail_size, _CONTENT_AT + size))
+        for index, mark in new.items():
+            os.pwrite(descriptor, mark, _CONTENT_AT + size + offsets[index])
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _decode_marked(tail: bytes, checksum: int) -> Entry:
+    from qsend.spool import marks
+
+    original, found = marks.split_off(tail)
+    if crc32(original) != checksum:
+        raise Damaged("the envelope does not match its checksum")
+    entry = _decode_envelope(original)
+    entry.marks = found
     return entry
 
 

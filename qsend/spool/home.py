@@ -7,6 +7,8 @@ from qsend.spool import durable
 
 FORMAT_VERSION = 1
 CONTROL_SOCKET = "control"  # in run/
+DAEMON_LOCK = "daemon.lock"
+WRITER_LOCK = "writer.lock"
 
 DIRECTORY_MODES = {
     "queue": 0o755,
@@ -36,6 +38,7 @@ class Home:
         self.journal = f"{self.queue}/journal"
         self.corrupt = f"{self.queue}/corrupt"
         self.dead = f"{self.queue}/dead"
+        self.reserve = f"{self.queue}/reserve"
         self.log = f"{path}/log"
         self.run = f"{path}/run"
         self.trigger = f"{self.run}/trigger"
@@ -72,6 +75,15 @@ class Home:
             os.chmod(path, mode)
             created = True
         if created:
+            for name in (DAEMON_LOCK, WRITER_LOCK):  # so that a start needs no free inode
+                flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
+                try:
+                    descriptor = os.open(f"{self.queue}/{name}", flags, 0o600)
+                except FileExistsError:
+                    continue
+                if owner:
+                    os.fchown(descriptor, *owner)
+                os.close(descriptor)
             durable.sync_directory(self.queue)
             durable.sync_directory(self.path)
         durable.create_file(f"{self.queue}/version", b"%d\n" % FORMAT_VERSION, 0o644)

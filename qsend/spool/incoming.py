@@ -5,9 +5,11 @@ token keeps two users' names apart, and since an entry repeats its own name, a l
 file is never mistaken for a submission.
 """
 
+import itertools
 import os
 import stat
 import time
+from collections.abc import Iterator
 
 from qsend.errors import Damaged, Refused
 from qsend.spool import space
@@ -15,6 +17,8 @@ from qsend.spool.entry import Draft, Entry, read_entry
 from qsend.spool.home import Home
 
 TEMPORARY_PREFIX = "tmp-"
+
+_RUN = 5000
 
 
 def new_draft(home: Home, minfree: int | None = None) -> Draft:
@@ -39,15 +43,23 @@ def looks_like_name(text: str) -> bool:
 
 
 def names(home: Home) -> list[str]:
-    return sorted(n for n in os.listdir(home.incoming) if not n.startswith(TEMPORARY_PREFIX))
+    return sorted(name for run in runs(home) for name in run)
 
 
-def read(home: Home, name: str) -> Entry:
-    """A submission, with nothing in its envelope taken on trust."""
+def runs(home: Home) -> Iterator[list[str]]:
+    """The waiting names, a few thousand at a time and each lot oldest first."""
+    with os.scandir(home.incoming) as files:
+        found = (file.name for file in files if not file.name.startswith(TEMPORARY_PREFIX))
+        while run := sorted(itertools.islice(found, _RUN)):
+            yield run
+
+
+def read(home: Home, name: str, most: int | None = None) -> Entry:
+    """A submission, with nothing in its envelope taken on trust. `most` is `read_entry`'s."""
     path = f"{home.incoming}/{name}"
     if not (looks_like_name(name) and stat.S_ISREG(os.lstat(path).st_mode)):
         raise Damaged("not a submitted file")
-    entry = read_entry(path)
+    entry = read_entry(path, most)
     well_named = entry.origin == name and name.startswith(f"{entry.id}-")
     if not (well_named and 0 < entry.id < 1 << 62 and entry.id % 2):
         raise Damaged("not the file that was submitted under this name")

@@ -3,10 +3,10 @@
 import fcntl
 import os
 
-from qsend.spool.home import Home
+from qsend.spool.home import DAEMON_LOCK, WRITER_LOCK, Home
 
-DAEMON = "daemon.lock"
-WRITER = "writer.lock"  # the daemon's, or a queue command's while the daemon is down
+DAEMON = DAEMON_LOCK
+WRITER = WRITER_LOCK  # the daemon's, or a queue command's while the daemon is down
 
 
 def wait_for(home: Home, name: str, how: int = fcntl.LOCK_EX) -> int:

@@ -1,16 +1,13 @@
-"""Finishing what a crash interrupted, and clearing away what it left."""
+"""Finishing what a crash interrupted. Its cost does not grow with the depth of the queue."""
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 from qsend.errors import Damaged
-from qsend.spool import durable, incoming
+from qsend.spool import durable, incoming, marks, space
 from qsend.spool.entry import Entry
 from qsend.spool.store import Store
-
-# As in qmail and the Maildir convention: no live writer is silent for this long.
-_ABANDONED_AFTER = 36 * 3600
 
 
 def recover(store: Store, damaged: Callable[[str, Exception], None]) -> Iterator[Entry]:
@@ -21,12 +18,10 @@ def recover(store: Store, damaged: Callable[[str, Exception], None]) -> Iterator
     # A killed process may have left changes that a power cut would still undo.
     for directory in (home.handover, home.mess, home.journal, home.incoming):
         durable.sync_directory(directory)
-    for name in incoming.names(home):
-        id_text = name.partition("-")[0]
-        if incoming.looks_like_name(name) and store.is_taken(int(id_text)):
-            with contextlib.suppress(Damaged):
-                if store.load(int(id_text)).entry.origin == name:  # a power cut kept both names
-                    durable.apply(store.remove_incoming(name))
+    # Only the first lot was being taken. The pickup makes the same check as it meets the rest.
+    for name in next(incoming.runs(home), ()):
+        if is_already_queued(store, name):
+            durable.apply(store.remove_incoming(name))
     for id in list(store.ids(home.handover)):
         path = f"{home.handover}/{id}"
         if store.is_taken(id):  # a power cut kept both names
@@ -37,38 +32,37 @@ def recover(store: Store, damaged: Callable[[str, Exception], None]) -> Iterator
             entry = store.load(id, home.handover).entry
         except Damaged as error:
             damaged(path, error)
-            durable.apply(store.set_aside(path))
+            durable.apply(store.borrowing(0, "set_aside", (path,)))
             continue
-        if not entry.origin.isdigit():
-            durable.apply(store.remove_incoming(entry.origin))
-        elif store.is_taken(int(entry.origin)):
-            durable.apply(store.append(int(entry.origin), entry.note))
-        durable.apply(store.promote(path, id))
+        _tell_origin(store, entry)
+        durable.apply(store.borrowing(0, "promote", (path, id)))
         entry.path = f"{home.mess}/{id}"
         yield entry
 
 
-def sweep(store: Store, maildirs: Iterable[str], now: float, keep_dead: float) -> None:
-    """Remove debris. Safe beside a running daemon."""
-    home = store.home
-    for id in store.ids(home.journal):
-        if not store.is_taken(id) and not os.path.lexists(f"{home.corrupt}/{id}"):
-            durable.sync_directory(home.mess)  # the entry must be gone for good first
-            durable.discard(f"{home.journal}/{id}")
-    for name in os.listdir(home.dead):
-        with contextlib.suppress(ValueError):
-            if float(name.partition(".")[2]) + keep_dead < now:
-                durable.discard(f"{home.dead}/{name}")
-    _remove_abandoned(home.incoming, incoming.TEMPORARY_PREFIX, now)
-    for maildir in maildirs:
-        with contextlib.suppress(OSError):
-            _remove_abandoned(f"{maildir}/tmp", "", now)
+def is_already_queued(store: Store, incoming_name: str) -> bool:
+    """Whether a power cut kept both the old and the new name of a submission."""
+    id_text = incoming_name.partition("-")[0]
+    if incoming.looks_like_name(incoming_name) and store.is_taken(int(id_text)):
+        with contextlib.suppress(Damaged, FileNotFoundError):
+            return store.load(int(id_text)).entry.origin == incoming_name
+    return False
 
 
-def _remove_abandoned(directory: str, prefix: str, now: float) -> None:
-    with os.scandir(directory) as files:
-        for file in files:
-            with contextlib.suppress(OSError):
-                age = now - file.stat(follow_symlinks=False).st_mtime
-                if file.name.startswith(prefix) and abs(age) > _ABANDONED_AFTER:
-                    os.unlink(file.path)
+def _tell_origin(store: Store, child: Entry) -> None:
+    """Record that the child exists, so that it is not made again."""
+    if not child.origin.isdigit():
+        durable.apply(store.remove_incoming(child.origin))
+    elif not child.note:  # notices and forwards have one, so this was requeued
+        durable.apply(store.remove_dead(int(child.origin)))
+    elif store.is_taken(origin := int(child.origin)):
+        try:
+            durable.apply(store.borrowing(len(child.note), "append", (origin, child.note)))
+        except OSError as error:
+            if not space.is_full(error):
+                raise
+            with contextlib.suppress(Damaged):  # then it will be set aside, and makes no more
+                message = store.load(origin)
+                message.replay(child.note.split(b"\n"))
+                results = {index: each for index, each in enumerate(message.progress) if each}
+                durable.apply(store.mark(origin, marks.for_changes(results)))

@@ -36,6 +36,16 @@ def require(home: Home, minfree: int | None, needed: int = 0) -> None:
         raise OSError(errno.ENOSPC, f"the queue's disk is {reason}")
 
 
+def room(home: Home) -> int:
+    """The size of the largest file that could be made."""
+    disk = os.statvfs(home.queue)
+    return 0 if disk.f_files and not disk.f_favail else _free_bytes(disk)
+
+
+def is_full(error: BaseException) -> bool:
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT)
+
+
 def _free_bytes(disk: os.statvfs_result) -> int:
     """A file system without a limit reports a size of zero."""
     return disk.f_bavail * disk.f_frsize if disk.f_blocks else _UNLIMITED

@@ -13,33 +13,44 @@ from functools import partial
 
 from qsend.errors import Damaged
 from qsend.model.result import FAILED, Progress, Result
-from qsend.spool import durable, incoming
+from qsend.spool import durable, incoming, marks
 from qsend.spool.durable import Change
-from qsend.spool.entry import Draft, Entry, read_entry
+from qsend.spool.entry import CHUNK, Draft, Entry, TooLarge, read_entry, write_marks
 from qsend.spool.home import Home
 from qsend.spool.journal import Message
+from qsend.spool.reserve import Reserve
 
 _SORTED_RUN = 20_000
+_REASONS = "user.qsend.results"  # an extended attribute
 _TRIPLE_BOUNCE = Result(FAILED, "5.0.0", "A triple bounce: not even the postmaster could be told.")
 
 
 class Store:
     def __init__(self, home: Home) -> None:
         self.home = home
+        self.reserve = Reserve(home)
         self._last_id = 0
 
-    def load(self, id: int, directory: str = "") -> Message:
-        entry = read_entry(f"{directory or self.home.mess}/{id}")
+    def load(self, id: int, directory: str = "", most: int | None = None) -> Message:
+        """Safe in a thread. Raises TooLarge if the envelope or journal has over `most` bytes."""
+        entry = read_entry(f"{directory or self.home.mess}/{id}", most)
         if entry.id != id:
             raise Damaged(f"holds message {entry.id}")
         message = Message(entry)
-        try:
-            journal = os.open(f"{self.home.journal}/{id}", os.O_RDONLY)
-        except FileNotFoundError:
-            return message
-        with open(journal, "rb") as lines:
-            message.replay(lines)
+        _replay_journal(message, f"{self.home.journal}/{id}", most)
+        if entry.marks:
+            for index, mark in entry.marks.items():
+                message.update(
+                    {index: marks.progress_of(mark, message.progress[index], entry.born)}
+                )
         return message
+
+    def load_if_small(self, id: int) -> Message | None:
+        """None if reading it could take more than a few milliseconds."""
+        try:
+            return self.load(id, most=CHUNK)
+        except TooLarge:
+            return None
 
     def ids(self, directory: str = "") -> Iterator[int]:
         """Roughly oldest first, without holding every name of a deep queue."""
@@ -65,7 +76,7 @@ class Store:
                 submissions.add(origin)
 
     def dead(self, damaged: Callable[[str, Exception], None] | None = None) -> Iterator[Message]:
-        """The triple bounces, oldest first. Each recipient shows as failed when it came here."""
+        """The triple bounces, oldest first, with their last results."""
         for _, names in sorted(self.dead_names().items()):
             path = f"{self.home.dead}/{names[-1]}"
             try:
@@ -78,6 +89,8 @@ class Store:
                 continue
             failed = Progress(_TRIPLE_BOUNCE, float(names[-1].partition(".")[2]), 1, told=True)
             message.update(dict.fromkeys(range(len(message.progress)), failed))
+            with contextlib.suppress(OSError, AttributeError):  # see `keep_dead`
+                message.replay(os.getxattr(path, _REASONS).split(b"\n"))
             yield message
 
     def dead_names(self) -> dict[int, list[str]]:
@@ -147,19 +160,50 @@ class Store:
             os.close(descriptor)
         yield self.home.journal
 
+    def mark(self, id: int, new: marks.Marks) -> Change:
+        """Record final results without a journal, and so without any free space."""
+        yield None
+        write_marks(f"{self.home.mess}/{id}", new)
+
+    def borrowing(self, size: int, change: str, arguments: tuple[object, ...]) -> Change:
+        """Make another change, named by its method, with the help of the reserve.
+
+        It runs to its end at once, so that nothing else in the batch can take the room.
+        """
+        yield None
+        self.reserve.run(lambda: durable.apply(getattr(self, change)(*arguments)), size)
+
+    def keep_reserve(self) -> Change:
+        yield None
+        self.reserve.refill(recheck=True)
+
     def remove(self, id: int, has_journal: bool) -> Change:
         durable.discard(f"{self.home.mess}/{id}")
+        self.reserve.refill()
         yield self.home.mess
         if has_journal:  # only now: an entry without its journal would be delivered afresh
             durable.discard(f"{self.home.journal}/{id}")
+            self.reserve.refill()
 
     def remove_incoming(self, name: str) -> Change:
         with contextlib.suppress(IsADirectoryError):  # its owner may have put anything there since
             durable.discard(f"{self.home.incoming}/{name}")
+        self.reserve.refill()
         yield self.home.incoming
 
-    def keep_dead(self, id: int) -> Change:
-        os.link(f"{self.home.mess}/{id}", f"{self.home.dead}/{id}.{time.time():.6f}")
+    def keep_dead(self, id: int, records: bytes) -> Change:
+        kept = f"{self.home.dead}/{id}.{time.time():.6f}"
+        os.link(f"{self.home.mess}/{id}", kept)
+        # Only for people to read, and in the log too, so not every file system need keep them.
+        with contextlib.suppress(OSError, AttributeError):
+            os.setxattr(kept, _REASONS, records)
+        yield self.home.dead
+
+    def remove_dead(self, id: int) -> Change:
+        for name in os.listdir(self.home.dead):
+            if name.startswith(f"{id}."):
+                durable.discard(f"{self.home.dead}/{name}")
+        self.reserve.refill()
         yield self.home.dead
 
     def set_aside(self, path: str) -> Change:
@@ -174,3 +218,21 @@ class Store:
         if directory == self.home.mess:
             with contextlib.suppress(FileNotFoundError):
                 os.rename(f"{self.home.journal}/{name}", f"{kept}.journal")
+
+
+def _replay_journal(message: Message, journal: str, most: int | None) -> None:
+    try:
+        descriptor = os.open(journal, os.O_RDONLY)
+    except FileNotFoundError:
+        return
+    try:
+        if len(start := os.read(descriptor, most or CHUNK)) < (most or CHUNK):
+            message.replay(start.split(b"\n"))
+        elif most:
+            raise TooLarge
+        else:
+            with open(descriptor, "rb", closefd=False) as lines:
+                lines.seek(0)
+                message.replay(lines)
+    finally:
+        os.close(descriptor)

@@ -1,6 +1,6 @@
 """Commands that change the queue."""
 
-from qsend.cli.commands.common import Declare, Options
+from qsend.cli.commands.common import Declare, Options, message_id, with_json
 from qsend.cli.commands.queue import selection, with_selection
 from qsend.spool.home import Home
 
@@ -17,9 +17,28 @@ def declare(command: Declare) -> None:
     for order, job in _ORDERS.items():
         add = with_selection(command(order, job, _order)).add_argument
         add("--dry-run", action="store_true", help="only show what would be affected")
+        if order in ("delete", "bounce"):
+            add(
+                "--only-matching",
+                action="store_true",
+                help="spare recipients that --to does not match",
+            )
+
+    add = with_json(command("requeue", "send a triple bounce again", _requeue)).add_argument
+    add("id", type=message_id, metavar="ID", help="as in list --dead")
+    add("recipients", nargs="*", metavar="RECIPIENT", help="default: those it had")
 
 
 def _order(home: Home, options: Options) -> int:
     from qsend.cli.orders import give_order
 
-    return give_order(home, options.command, selection(options), options.dry_run, options.json)
+    only_matching = getattr(options, "only_matching", False)
+    return give_order(
+        home, options.command, selection(options), options.dry_run, options.json, only_matching
+    )
+
+
+def _requeue(home: Home, options: Options) -> int:
+    from qsend.cli.orders import requeue
+
+    return requeue(home, options.id, options.recipients, options.json)

@@ -1,0 +1,69 @@
+"""What the daemon does by the clock: it watches its own health, and clears away old files."""
+
+import asyncio
+import os
+import time
+
+from qsend.config import aliases
+from qsend.daemon.service import Service
+from qsend.daemon.watchdog import feed_systemd
+from qsend.errors import explain
+from qsend.logs.log import Log
+from qsend.spool import debris, space
+
+_HOUSEKEEPING_SECONDS = 1500
+_CALM_SECONDS = 60  # a disk that hovers at its limit is one trouble, not many
+
+
+class Upkeep:
+    def __init__(self, service: Service, log: Log) -> None:
+        self._service = service
+        self._store = service.store
+        self._log = log
+        self._loop = asyncio.get_running_loop()
+        self._is_stuck = self._stopped = False
+        self._last_shortage = -float("inf")
+        self._keep_house()
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._timer.cancel()
+
+    def check_health(self) -> None:
+        """Called every few seconds, as long as the loop turns."""
+        was_stuck, self._is_stuck = self._is_stuck, bool(self._service.writer.stuck_seconds())
+        if self._is_stuck:
+            if not was_stuck:
+                self._log.alert("the spool writer is stuck and no mail moves; its disk may hang")
+            return
+        if was_stuck:
+            self._log.warning("the spool writer answers again")
+        feed_systemd()
+        try:
+            trouble = space.shortage(self._store.home, self._service.settings.minfree)
+        except OSError as error:
+            trouble = f"out of reach: {explain(error)}"
+        if trouble:
+            if self._loop.time() - self._last_shortage > _CALM_SECONDS:
+                self._log.alert(f"refusing new mail, as the queue's disk is {trouble}")
+            self._last_shortage = self._loop.time()
+
+    def _keep_house(self) -> None:
+        self._service.tasks.spawn(self._service.pickup.sweep())
+        self._service.tasks.spawn(self._clear_debris())
+        self._timer = self._loop.call_later(_HOUSEKEEPING_SECONDS, self._keep_house)
+
+    async def _clear_debris(self) -> None:
+        store, settings = self._store, self._service.settings
+
+        def clear() -> None:
+            named = aliases.maildirs(settings.router.aliases)
+            maildirs = [os.path.join(store.home.path, maildir) for maildir in named]
+            debris.clear_old_files(store, maildirs, time.time(), settings.schedule.lifetime)
+            debris.clear_journals(store, lambda: not self._stopped)
+
+        try:
+            await self._service.writer.apply(store.keep_reserve)
+            await asyncio.to_thread(clear)
+        except OSError as error:
+            self._log.warning(f"cannot clear away old files: {explain(error)}")
