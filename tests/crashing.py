@@ -57,7 +57,7 @@ class Disk:
         """An open handle keeps the inode's number from being used again."""
         inode = os.stat(path).st_ino
         if inode not in self.handles:
-            self.handles[inode] = os.open(path, os.O_RDONLY)
+            self.handles[inode] = os.open(path, os.O_RDONLY | os.O_NOATIME)  # debris stays old
         return inode
 
     def is_directory(self, inode):
@@ -67,7 +67,7 @@ class Disk:
         path = Path(f"/proc/self/fd/{self.handles[inode]}")
         if self.is_directory(inode):
             return {child.name: self.note(child) for child in path.iterdir()}
-        return path.read_bytes()
+        return os.pread(self.handles[inode], path.stat().st_size, 0)
 
     def sync(self, path):
         inode = self.note(path)
