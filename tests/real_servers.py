@@ -30,4 +30,5 @@ def recipe(title, name, changes):
 
 
 def main_cf(text):
-    return dict(line.split(" = ") for line in text.splitlines())
+    """Settings by name. An indented line continues the one before."""
+    return dict(line.split(" = ", 1) for line in re.sub(r"\n +", " ", text).splitlines())
