@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from qsend.config import alias_targets
 from qsend.config.alias_targets import QUOTED, without_comment
-from qsend.config.alias_targets import is_maildir as is_maildir
 from qsend.config.files import Control, mail_domain
 from qsend.errors import Refused
 from qsend.model import address

@@ -22,7 +22,7 @@ class Recipient:
         self.address = address
         self.notify = notify
         self.orcpt = orcpt
-        self.target = target  # the Maildir or program of an alias that is already expanded
+        self.target = target  # what an alias that is already expanded stands for
 
     def asked_for(self, event: str) -> bool:
         """Whether NOTIFY names the event; none means FAILURE (RFC 3461 section 4.1)."""
