@@ -1,18 +1,18 @@
 """qsend parse: bounces from standard input, files, mboxes and Maildirs."""
 
+import io
 import os
 import re
 from collections.abc import Iterator
-from typing import BinaryIO
 
-from qsend.bounces import read_bounce
+from qsend.bounces._reader import findings
 from qsend.cli.output import complain, say, say_json
 from qsend.errors import explain
 
 _MBOX_SEPARATOR = re.compile(rb"From (?:\S* +\w{3},? .{3,20}\d\d:\d\d|\S*\s*$)")
 
 
-def parse(paths: list[str], as_json: bool) -> int:
+def parse(paths: list[str], as_json: bool, complaints: bool = False) -> int:
     """Exit status: 0 if all were bounces, 1 if one was not, 2 if a file could not be read."""
     status = 0
     for path in _files(paths or ["-"]):
@@ -21,7 +21,7 @@ def parse(paths: list[str], as_json: bool) -> int:
                 for number, message in enumerate(_messages(file), 1):
                     name = "standard input" if path == "-" else path
                     source = name if number == 1 else f"{name} (message {number})"
-                    status = max(status, _print_reports(message, source, as_json))
+                    status = max(status, _print_reports(message, source, as_json, complaints))
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -30,18 +30,18 @@ def parse(paths: list[str], as_json: bool) -> int:
     return status
 
 
-def _print_reports(message: bytes, source: str, as_json: bool) -> int:
-    if not (reports := read_bounce(message)):
-        complain(f"{source}: not a bounce (neither QSBMF nor a delivery status notification)")
-    for report in reports:
+def _print_reports(message: bytes, source: str, as_json: bool, complaints: bool) -> int:
+    if not (found := findings(message, complaints)):
+        complain(f"{source}: not a bounce{' or a complaint' * complaints}")
+    for report, cause in found:
         if as_json:
             fields = report._asdict()
             fields["class"] = fields.pop("category")
-            say_json(fields | {"source": source})
+            say_json(fields | {"cause": cause, "source": source})
         else:
             verdict = f"{report.action:<9} {report.status:<7} {report.category:<11}"
             say(f"{verdict} {report.recipient}  {report.diagnostic}".rstrip())
-    return 0 if reports else 1
+    return 0 if found else 1
 
 
 def _files(paths: list[str]) -> Iterator[str]:
@@ -55,15 +55,24 @@ def _files(paths: list[str]) -> Iterator[str]:
             yield from sorted(file.path for file in files)
 
 
-def _messages(file: BinaryIO) -> Iterator[bytes]:
-    first = file.readline().removeprefix(b"\xef\xbb\xbf")
+def _lines(file: io.BufferedReader) -> Iterator[bytes]:
+    """They end in LF, unless the start of the file has mostly CR, as from an old Mac."""
+    start = file.peek()
+    if start.count(b"\r") <= 2 * start.count(b"\n") + 1:
+        return file
+    return (line.encode("latin-1") for line in io.TextIOWrapper(file, "latin-1", newline="\r"))
+
+
+def _messages(file: io.BufferedReader) -> Iterator[bytes]:
+    rest = _lines(file)
+    first = next(rest, b"").removeprefix(b"\xef\xbb\xbf")
     while first.isspace():
-        first = file.readline()
+        first = next(rest, b"")
     if not first.startswith(b"From "):
-        yield first + file.read()
+        yield first + b"".join(rest)
         return
     lines: list[bytes] = []
-    for line in file:
+    for line in rest:
         if _MBOX_SEPARATOR.match(line):
             yield b"".join(lines)
             lines = []

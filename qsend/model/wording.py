@@ -1,77 +1,102 @@
-"""The words in which mail systems refuse mail. Each table is searched in order, in lower case.
+"""The words in which mail systems refuse mail, by the causes of model/causes.py."""
 
-The keys are the causes of model/causes.py, which weighs these words against the status codes.
-"""
-
+import functools
 import re
 
 # Addresses, URLs and host names: spam@ or quota.example are not the server's words.
-_NAMES = re.compile(r"<[^<> ]*>|(?<!\S)\S*(?:@|://|[a-z0-9]\.[a-z]{2,}(?![\w.-]))\S*")
-
-_HOST = r"\b(?:ips?|hosts?|client|network|mta|your (?:\w+ )?server)\b"
-_LISTED = r"(?:\bblock|black.?list|banned|(?<!not )\blisted\b|reputation)"
-_MAILBOX = r"(?:user(?:id|name)?|recipient|address(?:ee)?|mail ?box|account|alias|e-?mail)"
-_IS = r"(?: name| address| account)?:?(?: that you tried to reach)? (?:is |was |has been )?"
-_MISSING = r"(?:unknown|not found|not known|invalid|not recogni[sz]ed|(?:could|can) ?n.?t be found)"
-_GONE = r"(?:does ?n.t|does not|no longer|not) exists?"
-_OFF = r"(?:disabled|deactivated|inactive|closed|discontinued|suspended|locked|frozen|deleted)"
-
-# These overrule any code: providers report a sender's quota with the code for a full mailbox.
-SENDERS_LIMIT = {
-    "sending-limit": r"(?:sending|sender.?s?|submission|outgoing|outbound|relay(?:ing)?|daily"
-    r"|hourly|monthly) ?(?:\w+ ){0,2}(?:quota|limit)|\byou(?:.ve| have)? (?:reached|exceeded)"
-    r"|your (?:\w+ )?quota|(?:mails|messages|recipients|failures) per (?:hour|day)"
-    r"|sending rate",
-}
-
-# Reasons that have nothing to do with whether the address exists.
-REFUSALS = {
-    "loop": r"\bloop(?:s|ing|ed)?\b|hop count|too many (?:hops|received)",
-    "greylisted": r"gr[ae]y.?list",
-    "try-later": r"system storage",
-    "mailbox-full": r"quota|(?:box|folder|disk|account) (?:is )?full|out of storage"
-    r"|insufficient (?:disk |storage )?space|storage (?:allocation|limit)|mailbox size limit",
-    "too-large": r"too (?:big|large)|message (?:size|length)|size limit",
-    "tls-policy": r"\b(?:start|require)?tlsa?\b|\bdane\b|mta-sts|certificate|encryption",
-    "relay-refused": r"\brelaying|\b(?:not|to|no) relay|relay (?:not|access|denied)|rcpthosts"
-    r"|authentication (?:is )?required|smtp auth|not (?:been )?logged in",
-    "unauthenticated": r"\b(?:spf|dkim|dmarc)\b|unauthenticated|authentication (?:checks|level)",
-    "rate-limit": r"rate.?limit|too many|throttl|at a rate|too (?:quickly|fast)|frequency",
-    "host-blocked": rf"{_HOST}.{{0,80}}{_LISTED}|{_LISTED}.{{0,40}}{_HOST}|client host|spamhaus"
-    r"|\b(?:rbl|dnsbl|ptr|rdns|helo|ehlo)\b|reverse (?:dns|hostname|lookup)|dynamic ip",
-    "content-refused": r"spam|virus|malware|phishing|unsolicited|\bcontent\b(?!-)|attachment",
-    "sender-refused": rf"\bsender\b|(?:from|return|sending) (?:address|domain)|return.path"
-    rf"|your (?:\w+ )?(?:account|domain|address) .{{0,20}}(?:{_OFF}|{_GONE})",
-    "policy": rf"{_LISTED}|\bip\b|\bpolic(?:y|ies)|denied|\babuse|prohibit|forbidden|permission"
-    r"|not (?:allowed|permitted|authori[sz]ed)|authenticat|security|filtered|administrative",
-}
-
-PASSING_TROUBLE = {
-    "unreachable": r"timed? ?out|connection (?:refused|reset|died)|(?:un|not )reachable"
-    r"|(?:unable to|could ?n.?t|cannot) (?:connect|establish)|no route to",
-    "try-later": r"(?<!and )try again|\blater\b|temporar|(?:message|envelope|time) expired"
-    r"|queue too long|(?:multiple|many) retries",
-}
-
-BAD_ADDRESSES = {
-    "no-domain": rf"(?:domain|host)(?: name)?:? (?:is |was )?(?:{_MISSING}|{_GONE}|not a valid)"
-    r"|(?:unknown|invalid|no such|bad|non-?existent|illegal|unroute?able) (?:\w+ )?(?:domain|host)"
-    r"|find any host|null mx|no mx|nxdomain|no smtp service",
-    "mailbox-disabled": rf"{_MAILBOX}{_IS}{_OFF}|(?:disabled|inactive) {_MAILBOX}"
-    r"|no longer (?:on server|active|valid|available)",
-    "no-mailbox": rf"(?:unknown|invalid|no such|bad|non-?existent|illegal|unroute?able) "
-    rf"(?:local |destination |final delivery |or illegal )?{_MAILBOX}(?! error)"
-    rf"|{_MAILBOX}{_IS}(?:{_MISSING}|{_GONE}|not listed)|recip(?:ient)?notfound|no mailbox"
-    rf"|not a valid {_MAILBOX}|doesn.t have an? (?:\S+ )?account|5\.1\.0 address rejected"
-    # The stock text of a 550 counts only if no other reason follows it.
-    r"|mailbox (?:is )?unavailable(?!.*[a-z]{4})",
-}
+_BRACKETED = re.compile(r"<[^<> ]*>")
+_HOST_NAME = re.compile(r"[a-z0-9]\.[a-z]{2,}(?![\w.-])")
 
 
 def without_names(text: str) -> str:
-    return " ".join(_NAMES.sub("", text[:2000]).split())
+    return " ".join(
+        word
+        for word in _BRACKETED.sub("", text[:2000]).split()
+        if not ("@" in word or "://" in word or ("." in word and _HOST_NAME.search(word)))
+    )
 
 
-def first(table: dict[str, str], words: str) -> str:
-    """The first key whose pattern the words match, or nothing."""
-    return next((key for key, pattern in table.items() if re.search(pattern, words)), "")
+class Phrases:
+    """A pattern for each cause, in order of precedence. Each matches from the start of a word."""
+
+    def __init__(self, patterns: dict[str, str]) -> None:
+        self._patterns = patterns
+
+    def cause(self, words: str) -> str:
+        """The first cause that has a phrase among the words, which are in lower case."""
+        ranks = [match.lastindex or 0 for match in self._any.finditer(words)]
+        return list(self._patterns)[min(ranks) - 1] if ranks else ""
+
+    @functools.cached_property
+    def _any(self) -> re.Pattern[str]:
+        """One pass for all causes. The empty group after each tells which one matched."""
+        choices = "|".join(f"(?:{pattern})()" for pattern in self._patterns.values())
+        return re.compile(rf"\b(?=\w)(?={choices})")
+
+
+_HOST = r"(?:ips?|hosts?|client|network|mta|your (?:\w+ )?server)\b"
+_LISTED = r"(?:block|black.?list|banned|listed(?<!not listed)\b|reputation)"
+_MAILBOX = r"(?:user(?:id|name)?|recipients?|address(?:ee)?|mail ?box|account|alias|e-?mail|rcpt)"
+_IS = r"(?:: | (?:name |address |account )?)(?:\(\) )?(?:(?:is|was|has been) (?:currently )?)?"
+_MISSING = (
+    r"(?:unknown|invalid|not (?:found|known|present|listed|recogni[sz]ed)|wasn.t found"
+    r"|(?:could|can) ?n.?t be found|(?:does ?n.t|does not|no longer|not) exist)"
+)
+_OFF = r"(?:disabled|deactivated|inactive|not active|closed|discontinued|suspended|locked|frozen)"
+_UNKNOWN = (
+    r"(?:unknown|invalid|no such|bad|non.?existent|illegal|unroute?able|not a (?:valid|known))"
+)
+
+REFUSALS = Phrases(
+    {
+        "sending-limit": r"(?:sending|sender.?s?|submission|outgoing|outbound|relay(?:ing)?|daily"
+        r"|hourly|monthly) ?(?:(?!size)\w+ ){0,2}(?:quota|limit)|sending rate"
+        r"|you(?:.ve| have)? (?:reached|exceeded) (?!.{0,30}size)|your (?:\w+ )?quota"
+        r"|(?:e?-?mails|messages|recipients|failures) per (?:hour|day)",
+        "loop": r"loop(?:s|ing|ed)?\b|hop count|too many (?:hops|received)",
+        "greylisted": r"gr[ae]y.?list",
+        "try-later": r"system storage",
+        "mailbox-full": r"quota|overquota|(?:mailbox|inbox|box|mailfolder|folder|disk|account) "
+        r"(?:is )?full|full mailbox|out of storage|(?:insufficient|enough) (?:disk |storage )?space"
+        r"|storage (?:allocation|limit)|mailbox (?:size limit|(?:\w+ )?exceed)",
+        "too-large": r"too (?:big|large)|message (?:size|length)|size limit",
+        "tls-policy": r"tlsa?\b|starttls|requiretls|dane\b|mta-sts|certificate|encryption",
+        "relay-refused": r"relaying|(?:not|to|no) relay|relay (?:not|access|denied)|rcpthosts"
+        r"|authentication (?:is )?required|smtp auth|not (?:been )?logged in",
+        "unauthenticated": r"(?:spf|dkim|dmarc)\b|unauthenticated|authentication (?:checks|level)",
+        "rate-limit": r"rate.?limit|too many|throttl|at a rate|too (?:quickly|fast)|frequency",
+        "host-blocked": rf"{_HOST}.{{0,80}}\b{_LISTED}|{_LISTED}.{{0,40}}\b{_HOST}|client host"
+        r"|(?:rbl|dnsbl|ptr|rdns|helo|ehlo)\b|spamhaus|reverse (?:dns|hostname|lookup)|dynamic ip",
+        "content-refused": r"spam|anti.?spam|virus|malware|phishing|unsolicited|attachment"
+        r"|content\b(?!-)",
+        "sender-refused": r"sender\b|(?:from:?|return|sending) (?:address|domain)|return.path"
+        rf"|your (?:\w+ )?(?:account|domain|address) .{{0,20}}(?:{_OFF}|{_MISSING})",
+        "policy": rf"{_LISTED}|ip\b|polic(?:y|ies)|denied|abuse|prohibit|forbidden|permission"
+        r"|not (?:allowed|permitted|authori[sz]ed)|authenticat|security(?! suite)|filtered",
+    }
+)
+
+PASSING_TROUBLE = Phrases(
+    {
+        "unreachable": r"timed? ?out|connection (?:refused|reset|died)|(?:un|not )reachable"
+        r"|(?:unable to|could ?n.?t|cannot) (?:connect|establish)|no route to|did not respond",
+        "try-later": r"try(?<!and try) again|later\b|temporar|(?:message|envelope|time) expired"
+        r"|queue too long|(?:multiple|many) retries|long (?:time|failure period)",
+    }
+)
+
+BAD_ADDRESSES = Phrases(
+    {
+        "no-domain": rf"(?:domain|host){_IS}(?:{_MISSING}|not a valid)|find any host|nxdomain"
+        rf"|{_UNKNOWN} (?:\w+ )?(?:domain|host)|null mx|no smtp service",
+        "mailbox-disabled": rf"(?:{_MAILBOX}|to reach){_IS}{_OFF}|user\(s\) account is {_OFF}"
+        rf"|{_OFF} {_MAILBOX}|no longer (?:on server|active|valid|accepts mail)",
+        "no-mailbox": rf"{_UNKNOWN} (?:(?:local|destination|final delivery|virtual|or illegal) )?"
+        rf"{_MAILBOX}(?! error)|(?:{_MAILBOX}|to reach){_IS}{_MISSING}|recip(?:ient)?notfound"
+        r"|no (?:mail ?box|account by|such person)|doesn.t have an? (?:\S+ )?account"
+        r"|unknown local.part|5\.1\.0 address rejected|utilisateur inconnu|destinataire invalide"
+        r"|usuario desconocido|unbekannter (?:benutzer|empfänger)|ディレクトリには見つかりません"
+        # The stock text of a 550 counts only if no other reason follows it.
+        r"|mailbox (?:is )?unavailable(?!.*[a-z]{4})",
+    }
+)

@@ -7,6 +7,7 @@ from qsend.spool.home import Home
 def declare(command: Declare) -> None:
     add = with_json(command("parse", "read bounces", _parse)).add_argument
     add("files", nargs="*", metavar="FILE", help="a message, an mbox or a Maildir; default: stdin")
+    add("--complaints", action="store_true", help="also read abuse reports (ARF)")
     add = command("preview", "print a sample notice", _preview).add_argument
     kinds = "bounce (the default), double-bounce, failed, delayed, delivered, relayed or expanded"
     add("kind", nargs="?", default="bounce", metavar="KIND", help=kinds)
@@ -16,7 +17,7 @@ def declare(command: Declare) -> None:
 def _parse(home: Home, options: Options) -> int:
     from qsend.cli.parse import parse
 
-    return parse(options.files, options.json)
+    return parse(options.files, options.json, options.complaints)
 
 
 def _preview(home: Home, options: Options) -> None:

@@ -1,0 +1,23 @@
+"""Complaints in the Abuse Reporting Format (RFC 5965)."""
+
+from qsend.bounces import _prose
+from qsend.bounces._mime import Part
+from qsend.bounces._report import Finding, Report
+from qsend.model import header
+from qsend.model.text import decode, encode
+
+_NO_COMPLAINT = ("not-spam", "auth-failure")  # RFC 6430 and RFC 6591 use the same format
+
+
+def read(report: Part, returned: Part | None) -> list[Finding]:
+    """Providers often hide who complained. The complaint then has an empty recipient."""
+    fields = Part(b"\n" + encode(report.text().strip()))
+    kind = decode(fields.field(b"feedback-type")).lower()
+    if kind in _NO_COMPLAINT:
+        return []
+    named = b" ".join(header.values(fields.fields, b"(?:original-rcpt-to|removal-recipient)"))
+    recipients = _prose.unique(_prose.addresses(named)) or _prose.only_recipient(returned) or [""]
+    return [
+        Finding(Report(recipient, None, "complaint", "", kind, "other"), "complaint")
+        for recipient in recipients
+    ]

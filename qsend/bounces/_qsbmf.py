@@ -1,0 +1,38 @@
+"""The qmail-send bounce message format, and the many bounces that borrow its paragraphs."""
+
+import re
+
+from qsend.bounces._report import Finding, best_status, finding
+from qsend.model.lines import LONGEST_LINE
+
+GREETING = "Hi. This is the"
+
+_FAILURE_LINE = re.compile(r"<(.*)>:(?:\s+(.*))?")
+# An address too long for one line, folded at a blank of its own.
+_FOLDED = re.compile(rf"(\n<.{{{LONGEST_LINE // 8},{LONGEST_LINE}}}+(?<!>:))\n(?= )")
+
+
+def read(text: str, action: str = "failed") -> list[Finding]:
+    return [
+        finding(recipient, None, action, best_status(reason, action), reason)
+        for recipient, reason in paragraphs(text)
+    ]
+
+
+def paragraphs(text: str) -> list[tuple[str, str]]:
+    """Each recipient ahead of the break line, with the rest of its paragraph."""
+    if ">:" not in text:
+        return []
+    failures: list[tuple[str, list[str]]] = []
+    reason: list[str] | None = None
+    for line in map(str.rstrip, _FOLDED.sub(r"\1", text).split("\n")):
+        if not line:
+            reason = None
+        elif reason is not None and not line.startswith("--- Below this line"):
+            reason.append(line)
+        elif line.startswith("-"):
+            break
+        elif line.startswith("<") and (match := _FAILURE_LINE.fullmatch(line)):
+            reason = [match[2]] if match[2] else []
+            failures.append((match[1], reason))
+    return [(recipient, "\n".join(lines)) for recipient, lines in failures]

@@ -1,0 +1,55 @@
+"""What the readers of every format produce."""
+
+import re
+from typing import NamedTuple
+
+from qsend.model import causes
+
+_OUR_CODE = re.compile(r"\(#([45]\.\d{1,3}\.\d{1,3})\)", re.A)
+_REPLY_CODE = re.compile(r"(?:^|said: )([45])\d\d\b", re.M)
+
+
+class Report(NamedTuple):
+    """What a bounce says about one recipient."""
+
+    recipient: str
+    original_recipient: str | None
+    action: str
+    status: str
+    diagnostic: str
+    category: str
+
+
+class Finding(NamedTuple):
+    report: Report
+    cause: str | None  # None for a success
+
+
+def finding(
+    recipient: str, original: str | None, action: str, status: str, said: str, beside: str = ""
+) -> Finding:
+    """`beside` is the prose about the recipient, which may tell the stage of the refusal."""
+    cause, category = None, "success"
+    if action == "failed":
+        cause = causes.of_report(status, said, beside)
+        category = causes.category(cause)
+    elif action == "delayed":
+        cause, category = causes.of_report("4" + status[1:], said, beside), "temporary"
+    return Finding(Report(recipient, original, action, status, one_line(said), category), cause)
+
+
+def one_line(text: str) -> str:
+    return " ".join(text.split())
+
+
+def status_in(text: str) -> str:
+    match = causes.STATUS.search(text)
+    return ".".join(str(int(number)) for number in match.groups()) if match else ""
+
+
+def best_status(reason: str, action: str) -> str:
+    """For a format that has no field for it."""
+    if ours := _OUR_CODE.findall(reason):
+        return str(ours[-1])
+    theirs = _REPLY_CODE.search(reason)
+    return status_in(reason) or f"{theirs[1] if theirs else 4 if action == 'delayed' else 5}.0.0"
