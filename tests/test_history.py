@@ -11,7 +11,7 @@ import pytest
 
 from harness.waiting import wait_for
 from qsend.cli import trace as trace_module
-from qsend.logs import archive, blocks, parallel, stories
+from qsend.logs import archive, blocks, parallel, scan, stories
 from qsend.logs.query import Query
 from qsend.logs.reading import event_files
 
@@ -109,6 +109,7 @@ def test_each_kind_of_name(mta, ask):
 def test_a_search_finds_what_reading_everything_would(mta, monkeypatch, seed):
     """Overlapping stories, in files of every kind, with and without indexes and processes."""
     monkeypatch.setattr(blocks.read_blocks, "__defaults__", (600,))
+    monkeypatch.setattr(scan, "_AFTER_END", 300)
     monkeypatch.setattr(parallel, "_WORTH_FORKING", 0 if seed == 0 else 1 << 40)
     chance, timed, family = random.Random(seed), [], {}
     for id in range(1000, 1120, 2):

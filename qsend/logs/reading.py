@@ -129,18 +129,23 @@ def _order(file: EventFile) -> tuple[bytes, bool, int, str]:
     return file.first_line.partition(b",")[0], not suffix, -age, suffix
 
 
+def line_span(block: bytes, at: int) -> tuple[int, int]:
+    """Where the line around that offset starts and ends."""
+    return block.rfind(b"\n", 0, at) + 1, block.find(b"\n", at) + 1 or len(block)
+
+
 def lines_with(block: bytes, needle: bytes, haystack: bytes = b"") -> Iterator[bytes]:
     """Each line that holds the needle. `haystack`, if given, is the block in lower case."""
     find, end = (haystack or block).find, 0
     while (at := find(needle, end)) >= 0:
-        start, end = block.rfind(b"\n", 0, at) + 1, block.find(b"\n", at) + 1 or len(block)
+        start, end = line_span(block, at)
         yield block[start:end]
 
 
 def decode_event(line: bytes) -> Event | None:
     """None for a line that a crash tore."""
     try:
-        event = json.loads(line)
+        event = json.loads(line.decode())
     except (ValueError, RecursionError):
         return None
     return event if isinstance(event, dict) and "event" in event and "time" in event else None

@@ -21,12 +21,13 @@ _QUEUED_ID = re.compile(rb'"queued", ?"id": ?(\d{1,19})')
 class Story:
     """What one host logged about one message. Lines take far less memory than events."""
 
-    __slots__ = ("host", "id", "lines", "marks", "matched", "parent", "whole")
+    __slots__ = ("finished_in", "host", "id", "lines", "marks", "matched", "parent", "whole")
 
     def __init__(self, host: str, id: int) -> None:
         self.host, self.id = host, id
         self.matched = False
         self.parent = 0
+        self.finished_in: int | None = None  # the place after which nothing can follow
         self.lines: dict[int, list[bytes]] = {}  # by the file's place among its host's
         self.marks: dict[bytes, int] = {}  # the place of each kind of event in _MARK
         self.whole: set[int] = set()  # the places from which nothing is missing
@@ -43,7 +44,9 @@ class Story:
 
     def missing(self, places: int, only_nearby: bool) -> set[int]:
         first, last = self.marks.get(b"queued", 0), places - 1
-        if b"end" in self.marks and b"triple-bounce" not in self.marks:  # which may be requeued
+        if self.finished_in is not None:
+            last = self.finished_in
+        elif b"end" in self.marks and b"triple-bounce" not in self.marks:  # which may be requeued
             last = min(self.marks[b"end"] + 1, last)  # a forward may be logged just after the end
         if only_nearby and self.lines:
             first, last = max(first, min(self.lines) - 1), min(last, max(self.lines) + 1)
@@ -101,6 +104,8 @@ class _HostSearch:
                 story.matched |= id in scan.matched
                 if place not in story.whole:
                     story.add(place, lines)
+                if id in scan.finished:
+                    story.finished_in = place
                 if id in ids:
                     story.whole.add(place)
 
