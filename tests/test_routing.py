@@ -49,12 +49,14 @@ def find(mta, *recipients):
         ("REFERRAL", {("x.test", "A"): ["127.0.0.4"]}, "4.4.3"),
         (["0 ."], {("x.test", "A"): ["127.0.0.4"]}, "5.1.10"),
         (["10 gone.test."], {}, "5.4.4"),
+        (["10 127.0.0.8."], {}, ["127.0.0.8"]),
+        (["10 ::1%lo.", "10 a\\000b.test.", "10 \\255\\..test."], {}, "5.4.4"),
         (["10 a.test."], {("a.test", "A"): "SERVFAIL"}, "4.4.3"),
         (["10 qsend.test.", "20 b.test."], B, "5.4.6"),
         (["10 a.test.", "20 qsend.test.", "20 b.test."], A | B, ["127.0.0.2"]),
         (["10 a.test.", "20 qsend.test."], {("a.test", "A"): "SERVFAIL"}, "4.4.3"),
     ],
-    ids=range(18),
+    ids=range(20),
 )
 def test_mx_rules(mta, net, mx, others, expected):
     net.dns.records |= others | ({("x.test", "MX"): mx} if mx else {})

@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
+import dns.flags
 import dns.message
 import dns.rcode
 import dns.rdatatype
@@ -27,6 +28,7 @@ class DnsStub(socketserver.UDPServer):
         self.port = self.socket.getsockname()[1]
         self.ttl = ttl
         self.records: dict[tuple[str, str], list[str] | str] = {}
+        self.is_signed: Callable[[str], bool] | None = None  # which names get the AD bit
         self.questions: list[tuple[str, str]] = []
         serve_in_background(self)
 
@@ -45,6 +47,8 @@ class _DnsHandler(socketserver.BaseRequestHandler):
         if found == "SILENCE":
             return
         response = dns.message.make_response(query, recursion_available=found != "REFERRAL")
+        if self.server.is_signed and self.server.is_signed(owner):
+            response.flags |= dns.flags.AD
         if isinstance(found, list):
             response.answer.append(
                 dns.rrset.from_text_list(name, self.server.ttl, "IN", kind, found)

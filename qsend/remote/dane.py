@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from qsend.config.files import is_host_name
 from qsend.remote.exchangers import Exchanger
 from qsend.remote.resolver import Resolver
 
@@ -30,7 +31,7 @@ async def look_up(resolver: Resolver, exchanger: Exchanger, port: int) -> Dane:
     else:
         bases = []
     expires = float("inf")
-    for base in bases:
+    for base in filter(is_host_name, bases):
         answer = await resolver.lookup(f"_{port}._tcp.{base}", "TLSA")
         expires = min(expires, answer.expires)
         if answer.error:

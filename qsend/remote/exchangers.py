@@ -76,7 +76,9 @@ async def of_relay(resolver: Resolver, name: str, wants_dns: bool) -> Exchanger:
     """`wants_dns` says whether it matters what DNS knows of a relay that the system can find."""
     if name == "localhost":  # RFC 6761 section 6.3
         return Exchanger(name, ["127.0.0.1", "::1"])
-    if not resolver.is_system or network.as_ip(name):
+    if ip := network.as_ip(name):
+        return Exchanger(name, [ip])
+    if not resolver.is_system:
         relay = await resolve(resolver, name)
     else:
         lookups = [_ask_the_system(name), *([resolve(resolver, name)] if wants_dns else [])]
@@ -91,8 +93,9 @@ async def of_relay(resolver: Resolver, name: str, wants_dns: bool) -> Exchanger:
 
 
 async def resolve(resolver: Resolver, name: str, preference: int = 0) -> Exchanger:
-    # No name ends in a digit or a bracket, or has a colon; parsing every name would be slow.
-    if (name[-1] in "0123456789]" or ":" in name) and (ip := network.as_ip(name)):
+    # Parsing every name would be slow. An address with a %zone is not for strangers to name.
+    may_be_ip = (name[-1] in "0123456789]" or ":" in name) and "%" not in name
+    if may_be_ip and (ip := network.as_ip(name)):
         return Exchanger(name, [ip], "", preference)
     if not is_host_name(name):
         return Exchanger(name, [], "", preference)

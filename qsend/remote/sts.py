@@ -29,7 +29,7 @@ _MOST_REMEMBERED = 2000
 
 class Finding(NamedTuple):
     policy: Policy | None = None
-    doubt: str = ""  # why there may be a policy all the same
+    doubt: str = ""  # why there may be a policy, or a newer one, that we lack
     seconds: float = float("inf")  # for how long this holds
 
 
@@ -91,7 +91,7 @@ class PolicyFinder:
         await asyncio.wait([fetch], timeout=REFRESH_SECONDS if is_same else None)
         if fetch.done() and isinstance(fresh := fetch.result(), Finding) and fresh.policy:
             return fresh
-        return Finding(cached, seconds=_DOUBT_SECONDS)
+        return Finding(cached, "" if is_same else "a newer one is announced", _DOUBT_SECONDS)
 
     def _fetch(self, domain: str, policy_id: str, cached: Policy | None) -> _Fetch:
         key, now = (domain, policy_id), time.monotonic()
@@ -104,9 +104,9 @@ class PolicyFinder:
     async def _obtain(
         self, domain: str, policy_id: str, cached: Policy | None
     ) -> Finding | OSError:
-        from qsend.remote import sts_fetch  # it loads an HTTP parser
-
         try:
+            from qsend.remote import sts_fetch  # it loads an HTTP parser
+
             await self._take_slot()
             try:
                 context = await self._authorities.verifying()
@@ -117,7 +117,7 @@ class PolicyFinder:
         except OSError as error:
             self._fetches.pop((domain, policy_id), None)
             return error
-        except (sts_fetch.NoPolicy, ValueError) as why:
+        except ValueError as why:
             if not (cached and cached.mode == "none"):  # section 3.3
                 then = "The cached one holds." if cached else "Going on without it."
                 self._warn(f"Cannot fetch the MTA-STS policy of {domain}: {why}. {then}")

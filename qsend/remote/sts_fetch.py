@@ -19,7 +19,7 @@ _LONGEST_BODY = 65_536
 _LONGEST_RESPONSE = 2 * _LONGEST_BODY
 
 
-class NoPolicy(Exception):
+class NoPolicy(ValueError):
     """Why the policy host gave none."""
 
 

@@ -49,7 +49,8 @@ def choose(destination: Destination, host: str, dane: Dane, published: Published
         terms = terms if terms.tlsa else _by_sts(terms, host, published)
     if terms.policy == "mta-sts" and not published.vouches_for(host):
         text = f"{host} is not a mail server that the MTA-STS policy of {destination.name} names."
-        return _left_out(terms, host, "5.7.10" if requiretls else "4.7.5", text)
+        is_final = requiretls and not published.sts.doubt
+        return _left_out(terms, host, "5.7.10" if is_final else "4.7.5", text)
     # RFC 8689 section 4.2.1: a certificate proves nothing about a name that anyone could forge.
     is_genuine = host == destination.name or published.mx.is_secure or published.vouches_for(host)
     if requiretls and not is_genuine:

@@ -1,0 +1,72 @@
+"""Finding hosts and opening sessions with the real code, without a daemon."""
+
+import asyncio
+from typing import NamedTuple
+
+import trustme
+import uvloop
+
+from qsend.config.settings import load_settings
+from qsend.remote.hosts import HostFinder
+from qsend.remote.session import Dialer, NoSession, Session
+
+AUTHORITY = trustme.CA()
+
+
+def trust(mta):
+    AUTHORITY.cert_pem.write_to_path(mta.path / "authority.pem")
+    mta.set(tlscafile="authority.pem")
+
+
+class Dialled(NamedTuple):
+    session: Session | None  # the first that opened; it is closed again
+    setbacks: list
+    warnings: list[str]
+    transcript: list[str]
+
+    @property
+    def verdict(self):
+        """Such as "dane verified" or "may clear", or else the statuses of the setbacks."""
+        if not self.session:
+            return " ".join(each.status for each in self.setbacks)
+        tls = self.session.tls
+        security = "verified" if "verified" in tls else "tls" if tls else "clear"
+        return f"{self.session.policy} {security}"
+
+
+def dial(mta, domain="x.test", tls_request=""):
+    """Each call has a finder of its own, as after a restart."""
+    settings, warnings, transcript = load_settings(mta.home.path), [], []
+
+    async def try_hosts():
+        destination = settings.router.destination(f"a@{domain}", tls_request)
+        hosts, setbacks, _ = await HostFinder(settings, warnings.append).locate(destination)
+        dialer, setbacks = Dialer(settings, warnings.append, transcript.append), list(setbacks)
+        for host in hosts:
+            try:
+                session = await dialer.open(host, destination)
+            except NoSession as failure:
+                setbacks.append(failure.result)
+            else:
+                session.connection.abort("done")
+                return Dialled(session, setbacks, warnings, transcript)
+        return Dialled(None, setbacks, warnings, transcript)
+
+    async def and_let_sockets_close():
+        dialled = await try_hosts()
+        await asyncio.sleep(0)
+        return dialled
+
+    return uvloop.run(and_let_sockets_close())
+
+
+def locate(mta, *domains, tls_request=""):
+    """The locations, from one finder."""
+    settings = load_settings(mta.home.path)
+
+    async def all_at_once():
+        finder = HostFinder(settings)
+        destinations = [settings.router.destination(f"a@{each}", tls_request) for each in domains]
+        return await asyncio.gather(*map(finder.locate, destinations))
+
+    return uvloop.run(all_at_once())

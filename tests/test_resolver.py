@@ -1,0 +1,277 @@
+"""The resolver against name servers that are slow, old, dead or lying."""
+
+import asyncio
+import contextlib
+import os
+import resource
+import socket
+import socketserver
+import subprocess
+import sys
+import time
+
+import dns.flags
+import dns.message
+import dns.rcode
+import dns.rrset
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from qsend.config.settings import load_settings
+from qsend.demo.servers import serve_in_background
+from qsend.remote import dns_query, dns_wire, name_servers, resolver
+from qsend.remote.hosts import HostFinder
+from qsend.remote.resolver import Resolver
+from qsend.remote.session import Dialer, NoSession
+
+
+@pytest.fixture(autouse=True)
+def quick_retries(monkeypatch):
+    monkeypatch.setattr(dns_query, "WAITS", (0.05, 0.05, 0.05, 0.05, 0.05, 2))
+
+
+def answering(query, ip="127.0.0.7"):
+    response = dns.message.make_response(query, recursion_available=True)
+    response.answer.append(dns.rrset.from_text(query.question[0].name, 60, "IN", "A", ip))
+    response.flags |= dns.flags.AD
+    return response
+
+
+@pytest.fixture
+def serve():
+    """Starts a name server whose `script(query, by_tcp)` returns the responses to send."""
+
+    def respond(server, packet, by_tcp):
+        server.queries.append(query := dns.message.from_wire(packet))
+        return [each.to_wire() for each in server.script(query, by_tcp)]
+
+    class ByUdp(socketserver.BaseRequestHandler):
+        def handle(self):
+            for packet in respond(self.server, self.request[0], False):
+                self.request[1].sendto(packet, self.client_address)
+
+    class ByTcp(socketserver.StreamRequestHandler):
+        def handle(self):
+            query = self.rfile.read(int.from_bytes(self.rfile.read(2)))
+            for packet in respond(self.server, query, True):
+                self.wfile.write(len(packet).to_bytes(2) + packet)
+
+    def start(script, place=("127.0.0.1", 0)):
+        tcp = socketserver.TCPServer(place, ByTcp)
+        udp = socketserver.UDPServer(tcp.server_address, ByUdp)
+        for server in (tcp, udp):
+            server.script, server.queries = script, []
+            serve_in_background(stack.enter_context(server))
+            stack.callback(server.shutdown)
+        return udp
+
+    with contextlib.ExitStack() as stack:
+        yield start
+
+
+def look_up(servers, *names):
+    async def in_turn():
+        asker = Resolver([getattr(each, "server_address", each) for each in servers])
+        return [await asker.lookup(name, "A") for name in names]
+
+    return [answer.records or answer.error for answer in asyncio.run(in_turn())]
+
+
+def error(query, code, with_question=True):
+    response = dns.message.make_response(query)
+    response.use_edns(False)
+    response.set_rcode(dns.rcode.from_text(code))
+    response.question *= with_question
+    return response
+
+
+def slow(query, by_tcp):
+    time.sleep(0.2)
+    return [answering(query)]
+
+
+def refuses_edns(query, by_tcp):
+    return [error(query, "FORMERR", with_question=False) if query.edns >= 0 else answering(query)]
+
+
+def drops_edns(query, by_tcp):
+    return [answering(query)] * (query.edns < 0)
+
+
+def truncates(query, by_tcp):
+    response = answering(query, "127.0.0.7" if by_tcp else "127.0.0.66")
+    response.flags |= 0 if by_tcp else dns.flags.TC
+    return [response]
+
+
+def is_raced_by_a_forger(query, by_tcp):
+    wrong_number = answering(query, "127.0.0.66")
+    wrong_number.id ^= 1
+    wrong_name = answering(dns.message.make_query("else.test", "A", id=query.id), "127.0.0.66")
+    stray = answering(query)
+    stray.answer.append(dns.rrset.from_text("else.test.", 60, "IN", "A", "127.0.0.66"))
+    return [wrong_number, wrong_name, query, stray]
+
+
+@pytest.mark.parametrize(
+    "script", [slow, refuses_edns, drops_edns, truncates, is_raced_by_a_forger]
+)
+def test_awkward_name_servers(serve, script):
+    assert look_up([serve(script)], "a.test") == [("127.0.0.7",)]
+
+
+@pytest.mark.parametrize("script", [refuses_edns, drops_edns])
+def test_an_old_server_is_remembered(serve, script):
+    server = serve(script)
+    look_up([server], "a.test", "b.test")
+    assert {q.edns for q in server.queries if q.question[0].name.labels[0] == b"b"} == {-1}
+
+
+@pytest.mark.parametrize("code", ["", "SERVFAIL", "REFUSED"])
+def test_a_bad_server_gives_way_and_a_silent_one_goes_last(serve, monkeypatch, code):
+    monkeypatch.setattr(dns_query, "WAITS", (0.5, 5))
+    bad = serve(lambda query, _: [error(query, code)] if code else [])
+    good = serve(lambda query, _: [answering(query)])
+    assert look_up([bad, good], "a.test", "b.test") == [("127.0.0.7",)] * 2
+    assert len(bad.queries) == (2 if code else 1)
+
+
+def test_errors_name_their_cause(serve, monkeypatch):
+    monkeypatch.setattr(dns_query, "WAITS", (0.3,))
+    with socket.socket(type=socket.SOCK_DGRAM) as closed:
+        closed.bind(("127.0.0.1", 0))
+        nobody = closed.getsockname()
+    for server, words in (
+        (nobody, "the name server cannot be reached (Connection refused)"),
+        (serve(lambda *_: []), "no answer from the name server"),
+        (serve(lambda query, _: [error(query, "FORMERR")]), "the name server gave FORMERR"),
+        (serve(lambda query, by_tcp: [] if by_tcp else truncates(query, False)), "over TCP"),
+    ):
+        assert words in look_up([server], "a.test")[0]
+
+
+@pytest.fixture
+def resolv_conf(tmp_path, monkeypatch):
+    monkeypatch.setattr(name_servers, "RESOLV_CONF", path := tmp_path / "resolv.conf")
+    return path
+
+
+def test_a_changed_resolv_conf_is_followed(serve, resolv_conf, monkeypatch):
+    first = serve(lambda query, _: [answering(query, "127.0.0.7")])
+    port = first.server_address[1]
+    serve(lambda query, _: [answering(query, "127.0.0.8")], ("127.0.0.2", port))
+    monkeypatch.setattr(name_servers, "SYSTEM_PORT", port)
+
+    async def before_and_after():
+        asker = Resolver([])
+        before = await asker.lookup("a.test", "A")  # without the file, 127.0.0.1 is asked
+        resolv_conf.write_text("# ours\nsearch lan\nnameserver junk\nnameserver 127.0.0.2;new\n")
+        await asyncio.sleep(1.05)
+        return before.records + (await asker.lookup("a.test", "A")).records
+
+    assert asyncio.run(before_and_after()) == ("127.0.0.7", "127.0.0.8")
+
+
+@pytest.mark.parametrize(
+    ("options", "configured", "expected"),
+    [
+        ("edns0", [], [False, True]),
+        ("edns0 trust-ad", [], [True, True]),
+        ("trust-ad", [("192.0.2.1", 53), ("192.0.2.2", 53)], [True, False]),
+    ],
+)
+def test_whose_ad_bit_counts(resolv_conf, options, configured, expected):
+    resolv_conf.write_text(f"nameserver 192.0.2.1\nnameserver ::1\noptions {options}\n")
+    assert [server.is_trusted for server in Resolver(configured).servers()] == expected
+
+
+@pytest.mark.parametrize("is_trusted", [True, False])
+def test_a_distant_servers_ad_bit_is_ignored(serve, is_trusted):
+    async def is_secure():
+        asker = Resolver([serve(lambda query, _: [answering(query)]).server_address])
+        asker.servers()[0].is_trusted = is_trusted
+        return (await asker.lookup("a.test", "A")).is_secure
+
+    assert asyncio.run(is_secure()) == is_trusted
+
+
+def test_a_relay_in_the_hosts_file_needs_no_dns(mta, net, resolv_conf, monkeypatch):
+    monkeypatch.setattr(name_servers, "SYSTEM_PORT", net.dns.port)
+    real = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *more, **k: real("127.0.0.1", *more, **k))
+    net.dns.records |= {("relay.test", "A"): "SERVFAIL", ("_mta-sts.relay.test", "TXT"): "SILENCE"}
+    mta.set(resolvers="", smtproutes=":relay.test")
+    settings = load_settings(mta.home.path)
+    locating = HostFinder(settings).locate(settings.router.destination("a@x.test"))
+    [host] = asyncio.run(asyncio.wait_for(locating, 2)).hosts
+    assert (host.ip, host.terms.policy) == ("127.0.0.1", "may")
+
+
+def test_unanswered_queries_share_sockets_and_the_cache_is_bounded(monkeypatch):
+    monkeypatch.setattr(resolver, "_CACHE_ENTRIES", 100)
+    monkeypatch.setattr(dns_query, "WAITS", (0.5,))
+
+    async def flood(place):
+        asker, before = Resolver([place]), len(os.listdir("/proc/self/fd"))
+        waiting = asyncio.gather(*(asker.start(f"d{n}.test", "MX") for n in range(1000)))
+        await asyncio.sleep(0.3)
+        assert 0 < len(os.listdir("/proc/self/fd")) - before <= 4
+        assert all(answer.error for answer in await waiting)
+        assert len(os.listdir("/proc/self/fd")) <= before and len(asker._cache) <= 100
+
+    with socket.socket(type=socket.SOCK_DGRAM) as silent:
+        silent.bind(("127.0.0.1", 0))
+        asyncio.run(flood(silent.getsockname()))
+
+
+def test_a_lack_of_descriptors_is_ours_and_is_not_remembered(mta, net):
+    net.domain("x.test")
+    net.domain("y.test")
+    settings, limits = load_settings(mta.home.path), resource.getrlimit(resource.RLIMIT_NOFILE)
+    x, y = (settings.router.destination(f"a@{name}.test") for name in "xy")
+
+    async def run_short():
+        finder = HostFinder(settings)
+        [host] = (await finder.locate(x)).hosts
+        resource.setrlimit(resource.RLIMIT_NOFILE, (3, limits[1]))
+        try:
+            [setback] = (await finder.locate(y)).setbacks
+            with pytest.raises(NoSession) as failure:
+                await Dialer(settings, print).open(host, x)
+        finally:
+            resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+        assert setback.status == failure.value.result.status == "4.3.0"
+        assert (await finder.locate(y)).hosts
+
+    asyncio.run(run_short())
+
+
+@given(st.binary(max_size=6), st.lists(st.sampled_from([1, 5, 6, 15, 16, 28, 52])), st.binary())
+def test_no_packet_breaks_the_parser(counts, kinds, data):
+    question = dns_wire.question("x.test", "MX")
+    records = b"".join(
+        b"\xc0\x0c\0%c\0\1\0\0\0\1\0%c%b" % (k, len(data[:99]), data[:99]) for k in kinds
+    )
+    for numbers in (counts, b"\0%c\0\0\0\0" % min(len(kinds), 255)):
+        response = dns_wire.parse(b"id\x81\x80\0\1" + numbers + question + records, question)
+        assert response is None or all(record.owner == "x.test" for record in response.records)
+
+
+@pytest.mark.skipif(os.geteuid() or not os.path.exists("/sbin/ip"), reason="needs root and ip")
+def test_a_secondary_address_is_this_host():
+    """In a network of its own, where a service may bind any address, as for failover."""
+    script = """
+        ip link set lo up && ip link add one type veth peer name two && ip link set one up || exit 9
+        ip address add 192.0.2.1/24 dev one && ip address add 192.0.2.2/24 dev one
+        ip address add 2001:db8::1/64 dev one nodad && ip address add 2001:db8::2/64 dev one nodad
+        echo 1 | tee /proc/sys/net/ipv[46]/ip_nonlocal_bind >/dev/null
+        exec "$0" -c 'from qsend.remote.hosts import is_own_address as own
+print(*(own(f"{net}{n}") for net in ("192.0.2.", "2001:db8::") for n in (1, 2, 3)))'
+    """
+    done = subprocess.run(
+        ["unshare", "-n", "sh", "-c", script, sys.executable], capture_output=True
+    )
+    if done.returncode == 9 or b"unshare" in done.stderr:
+        pytest.skip("cannot make a network namespace with a link")
+    assert done.stdout.split() == [b"True", b"True", b"False"] * 2, done.stderr
