@@ -47,9 +47,6 @@ class PeerHandler(SmtpHandler):
                 self.connection = self.server.tls.wrap_socket(self.connection, server_side=True)
                 self.rfile, self.secure = self.connection.makefile("rb"), True
         elif verb == "AUTH":
-            if argument.startswith("LOGIN"):
-                self.send("334 UGFzc3dvcmQ6")
-                argument += " " + self.rfile.readline().decode().strip()
             self.server.logins.append((argument, self.secure))
             self.answer(verb, argument, "235 2.7.0 welcome")
         elif verb == "RCPT" and len(self.rcpts) >= self.server.most_recipients:

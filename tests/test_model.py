@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 from unittest import mock
 
-from crashing import writer_in_a_thread
+from crashing import HelperInAThread
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
@@ -18,6 +18,7 @@ from qsend.bounces import read_bounce
 from qsend.config.settings import load_settings
 from qsend.daemon.service import Service
 from qsend.logs.log import Log
+from qsend.model.destination import Host, Location
 from qsend.model.result import DELAYED, FAILED, PASSED, Result
 from support import ALICE, Mta
 
@@ -43,7 +44,6 @@ class Queue(RuleBasedStateMachine):
         self.patches = [
             mock.patch("time.time", lambda: wall() + self.offset),
             mock.patch("time.monotonic", lambda: steady() + self.offset),
-            mock.patch("qsend.daemon.writer.start_helper", writer_in_a_thread),
         ]
         for patch in self.patches:
             patch.start()
@@ -67,6 +67,9 @@ class Queue(RuleBasedStateMachine):
 
     def reset(self, settings):
         pass
+
+    async def locate(self, destination):
+        return Location([Host(destination.name, destination.name, 25)])
 
     async def deliver(self, job):
         await asyncio.sleep(0)
@@ -133,7 +136,10 @@ class Queue(RuleBasedStateMachine):
     def restart(self):
         def start():
             self.log = Log(self.mta.home)
-            self.service = Service(self.mta.home, load_settings(self.mta.home.path), self.log, -1)
+            home = self.mta.home
+            self.service = Service(
+                home, load_settings(home.path), self.log, -1, HelperInAThread(home)
+            )
             self.service.scheduler.start(self, self)
 
         self.stop()

@@ -14,6 +14,7 @@ ROOT = TESTS.parent
 LAYERS = [
     "errors",
     "model",
+    "schedule",
     "bounces",
     "notices",
     "config",
@@ -62,13 +63,14 @@ def test_the_checkout_is_a_home_that_sends_nothing_out(mta, tmp_path):
 
 def test_every_control_file_is_documented(mta):
     Settings(control := Control(mta.home.path))
+    names = {name.partition("/")[0] for name in control.known}
     page = (ROOT / "docs/control-files.md").read_text()
-    assert {name for name in control.known if not re.search(f"`{name}/?`", page)} == set()
+    assert {name for name in names if not re.search(f"`{name}/?`", page)} == set()
 
 
 def test_the_example_notices_in_the_docs_are_real():
     examples = re.findall(
-        r"(?s)\(\.\./tests/golden/([\w-]+\.eml)\)[^`]*?```\n(.*?)```",
+        r"(?s)\(\.\./tests/golden/([\w-]+\.eml)\).*?```\n(.*?)```",
         (ROOT / "docs/bounces.md").read_text(),
     )
     assert len(examples) >= 8

@@ -73,13 +73,13 @@ def test_more_mail_than_memory_holds_is_all_delivered_and_holds_nobody_up(mta, n
     gate = threading.Event()
     stuck = net.domain("stuck.test", CONNECT=lambda _: gate.wait(30) and None, RCPT="451 later")
     for n in range(150):
-        mta.send(f"u{n}@stuck.test")
+        mta.send(f"u{n}@stuck.test", f"u{n}@home.test")
     mta.send("a@far.test")
     mta.set(retrybase=1)
-    mta.start_faulty("import qsend.daemon.rounds as m; m.MOST_WAITING = 40; m.MOST_SLEEPING = 10")
+    mta.start_faulty("import qsend.schedule.planner as m; m.MOST_ITEMS = 10; m._FRESH_SECONDS = 0")
     far.wait()
     gate.set()
-    mta.results(151)
+    mta.results(301)
     stuck.replies.clear()
     mta.drain()
     assert len(set(stuck.recipients)) == len(stuck.inbox) == 150
@@ -89,10 +89,7 @@ def test_more_destinations_than_memory_holds(mta, net):
     for n in range(8):
         net.dns.records[f"d{n}.test", "A"] = ["127.0.0.1"]
         mta.send(f"a@d{n}.test")
-    mta.start_faulty(
-        "import qsend.daemon.rounds as m; m.MOST_LANES = 3; m._FRESH_SECONDS = 0\n"
-        "import qsend.daemon.lanes as m; m._TIDY_SECONDS = 0.1"
-    )
+    mta.start_faulty("import qsend.schedule.planner as m; m.MOST_LANES = 3; m._FRESH_SECONDS = 0")
     mta.drain()
     assert len(net.home.inbox) == 8
 
@@ -257,24 +254,14 @@ def test_a_refused_dial_beside_one_under_way_does_not_mean_dead(mta, net):
     assert len(far.inbox) == 12 and len(far.clients) >= 3
 
 
-def test_a_failure_beside_a_refused_dial_is_reported_after_a_delay_warning(mta, net):
+def test_a_failure_is_reported_after_a_delay_warning(mta, net):
     far = net.domain("far.test", RCPT="451 later")
     mta.set(delaywarning=1)
     mta.send("no@far.test", "b@far.test", notify="FAILURE,DELAY")
     mta.start()
     net.home.wait()
-    mta.stop()
-    mta.qsend("flush")
-    # Pretend that other connections work, and that this job's second one was refused.
-    far.replies["RCPT"] = lambda path: "550 5.1.1 no" if "no@" in path else "451 later"
-    mta.start_faulty(
-        "from qsend.remote.courier import RemoteCourier as C; real = C.deliver\n"
-        "async def deliver(self, job):\n"
-        "    await real(self, job)\n"
-        "    if len(job.results) == 2:\n"
-        "        job.unreachable, job.has_idle_connection = job.results[1], True\n"
-        "C.deliver = deliver"
-    )
+    far.replies["RCPT"] = lambda path: "550 5.1.1 no" if "no@" in path else "421 4.7.0 slow down"
+    mta.flush()
     net.home.wait(2)
     assert ("no@far.test", "failed", "5.1.1") in net.home.reports()
 
@@ -300,7 +287,7 @@ def test_a_wide_mailing_does_not_shut_out_new_mail(mta, net, far):
     slow = net.host("slow.test", CONNECT=lambda _: time.sleep(0.5))
     net.dns.records |= {(f"d{n}.test", "A"): [slow.ip] for n in range(400)}
     mta.send(*(f"a@d{n}.test" for n in range(400)))
-    mta.start_faulty("import qsend.daemon.rounds as m; m.MOST_LANES = 50")
+    mta.start_faulty("import qsend.schedule.planner as m; m.MOST_LANES = 50")
     wait_for(lambda: slow.clients)
     mta.send("a@far.test")
     far.wait()
@@ -312,20 +299,20 @@ def test_long_lists_are_not_read_again_for_every_job(mta, far):
         mta.send(*(f"u{n}@far.test" for n in range(200)), sender="l-@home.test-@[]")
     mta.set(concurrencydestination=1)
     mta.start_faulty(
-        "import qsend.daemon.cases as m; m._LARGE_SHELF = 200; real = m.Cases._load\n"
-        "m.Cases._load = lambda self, id: self._log.warning('read') or real(self, id)"
+        "import qsend.daemon.cases as m; m._LARGE_SHELF = 200; real = m.Cases._adopt\n"
+        "m.Cases._adopt = lambda self, it: self._log.warning('read', fold=False) or real(self, it)"
     )
     mta.drain()
     assert len(far.inbox) == 600 and mta.log().count("warning: read") < 150
 
 
 def test_connections_are_reused_with_more_destinations_than_slots(mta, net):
-    net.dns.records |= {(f"d{n}.test", "A"): ["127.0.0.1"] for n in range(10)}
+    peers = [net.domain(f"d{n}.test") for n in range(10)]
     for n in range(100):
         mta.send(f"a@d{n % 10}.test")
     mta.set(concurrencyremote=0)
-    mta.start_faulty("import qsend.daemon.lanes as m; m._TURN_SECONDS = 60")
+    mta.start()
     wait_for(lambda: mta.log().count("new msg") == 100)
     mta.reload(concurrencyremote=2)
     mta.drain()
-    assert len(net.home.inbox) == 100 and len(net.home.clients) <= 50
+    assert [(len(peer.inbox), len(peer.clients) <= 3) for peer in peers] == [(10, True)] * 10

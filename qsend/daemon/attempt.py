@@ -1,41 +1,50 @@
-"""One job from start to finish: its log lines, its courier, and its results in the ledger."""
+"""One turn from start to finish: its log lines, its courier, and its results in the ledger."""
 
+import asyncio
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
-from qsend.config.settings import Settings
 from qsend.courier import Courier, Job
 from qsend.daemon.cases import Case
-from qsend.daemon.lanes import Lane
-from qsend.daemon.ledger import Changes, Ledger
+from qsend.daemon.casework import Casework
+from qsend.daemon.ledger import Changes
 from qsend.errors import Damaged, explain
-from qsend.logs.log import Log
+from qsend.model.destination import Host
 from qsend.model.envelope import Recipient
-from qsend.model.result import DELAYED, Progress, Result, local_trouble
+from qsend.model.result import Progress, Result, local_trouble
+from qsend.schedule.health import Outcome
+from qsend.schedule.parts import Turn
 
 
-class Context(NamedTuple):
-    """What every attempt needs from the scheduler."""
-
-    settings: Settings
-    ledger: Ledger
-    log: Log
-    is_last_of_round: Callable[[Case], bool]
-    review: Callable[[Lane], None]
+def server_name(host: Host) -> str:
+    if not host.port:
+        return host.ip
+    return f"{host.name} ({host.ip} port {host.port})"
 
 
 class Attempt:
-    def __init__(self, context: Context, case: Case, lane: Lane, indexes: list[int]) -> None:
+    """It is also its job's Guide."""
+
+    def __init__(
+        self,
+        work: Casework,
+        case: Case,
+        turn: Turn,
+        indexes: list[int],
+        follower: Callable[[Turn], Job | None],
+    ) -> None:
         self.case = case
-        self.lane = lane
         self.indexes = indexes
-        self._context = context
+        self._work = work
+        self._turn = turn
+        self._follower = follower
         self._started = time.time()
-        self._known_dead = lane.known_dead
-        self._crowded = False
         self._deliveries: dict[int, int] = {}  # the numbers of those not yet logged as ended
-        entry, router = case.message.entry, context.settings.router
+        self._saved: asyncio.Future[None] | None = None
+        self._moved: asyncio.Future[None] | None = None
+        entry, router, to = case.message.entry, work.settings.router, turn.lane.destination
+        self._shares = work.planner.shares(to)
         recipients = {}
         for index in indexes:
             recipient = entry.envelope.recipients[index]
@@ -43,64 +52,103 @@ class Attempt:
             if shown != recipient.address:
                 recipient = Recipient(shown, recipient.notify, recipient.orcpt, recipient.target)
             recipients[index] = recipient
-            if lane.destination.local:
+            if to.local:
                 shown = router.routed(shown)
-            channel = "local" if lane.destination.local else "remote"
-            self._deliveries[index] = context.log.starting(case.id, channel, shown)
-        self.job = Job(entry, lane.destination, recipients, self._on_connected, self._save_so_far)
+            channel = "local" if to.local else "remote"
+            self._deliveries[index] = work.log.starting(case.id, channel, shown)
+        host = turn.route and turn.route[0]
+        self.job = Job(entry, to, recipients, self, host, turn.setbacks, turn.is_real)
+        case.in_flight.update(indexes)
+        case.tried = time.monotonic()
 
-    async def run(self, courier: Courier, free_slot: Callable[[], None]) -> None:
-        job, case, ledger = self.job, self.case, self._context.ledger
+    async def run(self, courier: Courier) -> None:
+        job, case, ledger = self.job, self.case, self._work.ledger
         try:
-            if self._known_dead:
-                text = f"Not dialled: a recent attempt failed as follows.\n{self._known_dead.text}"
-                self._defer_rest(self._known_dead._replace(text=text))
-            else:
-                await self._deliver(courier)
-            job.engaged = True
+            await self._deliver(courier)
+            job.engaged, job.stage = True, "saving the result"
             async with case.lock:
                 changes = await self._queue_forward() if job.forward else self._take_results()
-                is_last = self._context.is_last_of_round(case)
-                await ledger.save(case, changes, report=is_last, on_safe=free_slot)
+                is_last = self._work.planner.ends_round(self._turn)
+                await ledger.save(case, changes, report=is_last, on_safe=self._free_slot)
         finally:
             if self._deliveries:  # nothing is recorded, so these are still due
-                job.results = dict.fromkeys(self._deliveries, local_trouble("interrupted"))
-                now = time.time()
-                self._log({i: Progress(r, now, 0, now) for i, r in job.results.items()})
+                stopped, now = local_trouble("interrupted"), time.time()
+                self._log({i: Progress(stopped, now, 0, now) for i in self._deliveries})
+            case.in_flight.difference_update(self.indexes)
+            self._free_slot()
+            del job.guide  # without the cycle, memory is freed at once
+
+    def describe(self) -> dict[str, Any]:
+        job, envelope = self.job, self.case.message.entry.envelope
+        return {
+            "id": self.case.id,
+            "recipients": [envelope.recipients[index].address for index in self._deliveries],
+            "server": server_name(job.host) if job.host and not job.destination.local else None,
+            "stage": job.stage,
+            "age": round(max(time.time() - self._started, 0), 1),
+        }
+
+    def observe(self, outcome: Outcome, result: Result | None = None) -> bool:
+        self._work.nudge()
+        return self._shares.observe(self._turn, outcome, result, time.monotonic())
+
+    async def move(self, same_host: bool) -> None:
+        self._now_saved()
+        self._moved = asyncio.get_running_loop().create_future()
+        self._shares.move(self._turn, time.monotonic(), same_host)
+        self._work.nudge()
+        await self._moved
+        self.job.host = self._turn.route and self._turn.route[0]
+
+    def resume(self) -> None:
+        if self._moved and not self._moved.done():
+            self._moved.set_result(None)
+
+    def follower(self) -> Job | None:
+        return self._follower(self._turn)
+
+    def spare(self) -> tuple[int, int]:
+        shares, server = self._shares, self._turn.slot
+        return server.window - server.busy if server else 0, shares.limits.total - shares.used
+
+    async def save_results(self) -> None:
+        async with self.case.lock:
+            await self._work.ledger.save(self.case, self._take_results(), report=False)
+        self._now_saved()
+
+    def when_saved(self) -> asyncio.Future[None]:
+        self._saved = asyncio.get_running_loop().create_future()
+        return self._saved
+
+    def _now_saved(self) -> None:
+        saved, self._saved = self._saved, None
+        if saved:
+            saved.set_result(None)
+
+    def _free_slot(self) -> None:
+        """Not before the results are durable, so that a crash repeats at most a job a slot."""
+        self._now_saved()
+        self._shares.release(self._turn, time.monotonic())
+        self._work.nudge()
 
     async def _deliver(self, courier: Courier) -> None:
-        job, lane = self.job, self.lane
+        job = self.job
         try:
             await courier.deliver(job)
         except Damaged:
             raise
         except Exception as error:
             if not isinstance(error, OSError):
-                self._context.log.alert(f"internal error: {explain(error)}", self.case.id)
-            self._defer_rest(local_trouble(explain(error)))
-        if job.unreachable and (job.has_idle_connection or lane.running > 1):
-            # The server may merely be at its limit. The last job to fail finds it dead.
-            self._crowded = True
-            lane.ceiling, lane.window = max(lane.running - 1, 1), 1
-        elif job.unreachable:
-            lane.note_unreachable(job.unreachable, self._context.settings.schedule.base / 2)
-        elif any(result.action != DELAYED for result in job.results.values()):
-            lane.window += 1
-            lane.forgive()
-
-    def _on_connected(self) -> None:
-        if self.lane.window == 1:
-            self.lane.window = 2
-            self.lane.forgive()
-            self._context.review(self.lane)
-
-    async def _save_so_far(self) -> None:
-        async with self.case.lock:
-            await self._context.ledger.save(self.case, self._take_results(), report=False)
+                self._work.log.alert(f"internal error: {explain(error)}", self.case.id)
+            job.results = (
+                dict.fromkeys(self._deliveries, local_trouble(explain(error))) | job.results
+            )
+        if job.destination.local:
+            self.observe(Outcome.ANSWERED)
 
     async def _queue_forward(self) -> Changes:
         assert self.job.forward
-        ledger, changes = self._context.ledger, self._progress()
+        ledger, changes = self._work.ledger, self._progress()
         try:
             staged = await ledger.commit_forward(self.case, changes, self.job.forward)
         except OSError as error:
@@ -109,9 +157,6 @@ class Attempt:
         await ledger.finish_forward(self.case, self._take_results(), staged)
         return {}
 
-    def _defer_rest(self, result: Result) -> None:
-        self.job.results = dict.fromkeys(self._deliveries, result) | self.job.results
-
     def _take_results(self) -> Changes:
         changes = self._progress()
         self.job.results = {}
@@ -119,20 +164,24 @@ class Attempt:
         return changes
 
     def _progress(self) -> Changes:
-        message, now = self.case.message, time.time()
-        after, born = self._context.settings.schedule.after, message.entry.born
-        changes = {}
-        for index, result in self.job.results.items():
-            before = message.progress[index]
-            if self._crowded and result.action == DELAYED:  # due again at once
-                tries, told = (before.tries, before.told) if before else (0, False)
-                changes[index] = Progress(result, self._started, tries, self._started, told)
-            else:
-                recipient = self.job.recipients[index]
-                changes[index] = after(result, before, recipient, born, self._started, now)
-        return changes
+        job, message, now = self.job, self.case.message, time.time()
+        after, born = self._work.settings.schedule.after, message.entry.born
+        is_throttled = job.is_throttled or self._turn.is_throttled
+        return {
+            index: after(
+                result,
+                message.progress[index],
+                job.recipients[index],
+                born,
+                self._started,
+                now,
+                is_real=job.is_real,
+                is_throttled=is_throttled,
+            )
+            for index, result in job.results.items()
+        }
 
     def _log(self, changes: Changes) -> None:
-        entry, log = self.case.message.entry, self._context.log
+        entry, log = self.case.message.entry, self._work.log
         for index, progress in changes.items():
             log.result(self._deliveries.pop(index), entry, index, progress)

@@ -1,202 +1,225 @@
-"""Fills the delivery slots from the lanes, and is the face of scheduling to the rest."""
+"""The shell around the planner: it feeds events in, and carries the actions out."""
 
 import asyncio
-import contextlib
-from collections.abc import AsyncIterator
+import math
+import resource
+import time
+from contextlib import AbstractAsyncContextManager
+from typing import Any
 
 from qsend.config.settings import Settings
-from qsend.courier import Courier
+from qsend.courier import Courier, LocatingCourier
 from qsend.daemon.arrivals import Arrivals
-from qsend.daemon.attempt import Attempt, Context
-from qsend.daemon.cases import Case
-from qsend.daemon.lanes import Channel, Lane
+from qsend.daemon.attempt import server_name
+from qsend.daemon.cases import SLICE, Case
+from qsend.daemon.casework import Casework
 from qsend.daemon.ledger import Ledger
-from qsend.daemon.rounds import Rounds
+from qsend.daemon.reading import Reader
+from qsend.daemon.scan import Scan
 from qsend.daemon.tasks import Tasks
-from qsend.errors import QsendError
+from qsend.daemon.turns import Turns
+from qsend.errors import explain
 from qsend.logs.log import Log
-from qsend.model import address
-from qsend.model.destination import Destination
+from qsend.model.destination import Destination, Host, Location
+from qsend.model.result import Result, local_trouble
+from qsend.schedule.health import Limits, Pause
+from qsend.schedule.parts import Locate, Read, Report, Start
+from qsend.spool.entry import Entry
+from qsend.spool.journal import Message
 from qsend.spool.store import Store
 
-_RECIPIENTS_PER_JOB = 100  # what every server must take (RFC 5321 section 4.5.3.1.8)
-_TURNS_PER_LIST = 20
-_STARTS_PER_TURN = 200
+_STEP_SECONDS = 0.01  # shorter ones cost throughput, by mixing two kinds of work finely
+_TASK_COST = 20  # in recipients; the tasks that one step starts all run in the next
+_SPARE_DESCRIPTORS = 500  # for the listener, DNS, policy fetches and the logs
+_PATIENCE_ONCE = 5  # seconds; with --once nobody wants to sit out a throttle
 
 
 class Scheduler:
     def __init__(
         self, store: Store, arrivals: Arrivals, ledger: Ledger, tasks: Tasks, log: Log
     ) -> None:
-        self._arrivals = arrivals
-        self._ledger = ledger
-        self._tasks = tasks
-        self._log = log
+        self._work = work = Casework(store, arrivals, ledger, tasks, log)
+        self._planner = work.planner
+        self._reader = Reader(work)
+        self._turns = Turns(work, self._reader)
+        self._scan = Scan(work, self._wake)
+        work.nudge, work.recount = self._nudge, self._scan.recount_soon
         self._loop = asyncio.get_running_loop()
-        self._rounds = Rounds(store, arrivals, ledger, tasks, log, self._channel)
-        self._local = Channel(self._dispatch_soon)
-        self._remote = Channel(self._dispatch_soon)
-        self._couriers: dict[Channel, Courier] = {}
-        self._attempts: dict[Attempt, asyncio.Task[None]] = {}
-        self._dispatch_is_due = False
+        self._couriers: list[Courier] = []
+        self._lookups: set[asyncio.Task[None]] = set()
+        self._is_nudged = self._once = False
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
+        self._logged_counts = ""
 
     @property
     def is_busy(self) -> bool:
-        return bool(self._rounds.feeder) or self._local.has_work or self._remote.has_work
+        return self._is_nudged or self._planner.has_work()
 
     def configure(self, settings: Settings) -> None:
         """Take new settings, and route all waiting mail afresh."""
-        self._settings = settings
-        self._context = Context(
-            settings,
-            self._ledger,
-            self._log,
-            self._rounds.has_last_claim,
-            lambda lane: self._channel(lane.destination).review(lane),
-        )
-        self._local.limit = self._local.per_lane = settings.concurrencylocal
-        self._remote.limit = settings.concurrencyremote
-        self._remote.per_lane = settings.concurrencydestination
-        self._rounds.configure(settings, [*self._local.drain(), *self._remote.drain()])
-        self.forgive()
+        self._work.settings = settings
+        self._set_limits()
+        self._start_over(forget_sleepers=False)
 
-    def start(self, local: Courier, remote: Courier) -> None:
-        self._couriers = {self._local: local, self._remote: remote}
-        self._rounds.running = True
-        self._arrivals.on_arrival = self._rounds.arrived
+    def start(self, local: Courier, remote: LocatingCourier, once: bool = False) -> None:
+        self._turns.local, self._turns.remote, self._locate = local, remote, remote.locate
+        self._couriers, self._once, self._work.is_running = [local, remote], once, True
+        self._work.arrivals.on_arrival = self._arrived
+        self._set_limits()
         self._log_status()
-        self._rounds.feeder.scan()
+        self._scan.start(wake=True)
 
     def stop(self) -> None:
         """Start nothing more, and drop the attempts that have not begun a transaction."""
-        self._rounds.running = False
-        self._rounds.feeder.stop()
+        self._work.is_running = False
+        self._scan.stop()
         self._log_status()
 
         def drop_unengaged() -> None:
-            for attempt, task in self._attempts.items():
-                if not attempt.job.engaged:
-                    task.cancel()
+            running = self._turns.running.values()
+            for task in (*self._lookups, *(task for each, task in running if not each.job.engaged)):
+                task.cancel()
 
         self._loop.call_soon(drop_unengaged)  # once every task has begun, and so can clean up
 
     def forgive(self) -> None:
-        """Forget dead destinations, DNS answers and idle connections."""
-        for channel, courier in self._couriers.items():
-            courier.reset(self._settings)
-            channel.forgive()
+        """Forget pauses, DNS answers and idle connections."""
+        for courier in self._couriers:
+            courier.reset(self._work.settings)
+        self._planner.remote.forgive()
+        self._nudge()
 
     def flush(self) -> None:
-        self.forgive()
-        self._rounds.flush()
+        self._reader.flushed = time.time()
+        self._work.unrecorded.clear()
+        self._start_over(forget_sleepers=True)
+        self._scan.start(wake=True)
 
-    @contextlib.asynccontextmanager
-    async def working_on(self, id: int, wait: float = 0) -> AsyncIterator[Case]:
+    def working_on(self, id: int, wait: float = 0) -> AbstractAsyncContextManager[Case]:
         """A message for the caller to change. It is scheduled afresh afterwards.
 
         With `wait`, its attempts must first end, within that many seconds.
         """
-        while id in self._arrivals.under_way:
-            await asyncio.sleep(0.01)
-        case = self._rounds.borrow(id)
-        case.stoppers += 1
+        return self._work.borrow(id, wait)
+
+    def report(self) -> dict[str, Any]:
+        now, running = time.monotonic(), self._turns.running.values()
+        return {
+            "census": self._work.cases.census.snapshot(),
+            "counting": self._scan.is_under_way,
+            "pauses": [
+                {
+                    "server": server_name(pause.host),
+                    "seconds": math.ceil(pause.until - now),
+                    "reason": _in_brief(pause.result),
+                    "waiting": waiting,
+                }
+                for pause, waiting in self._planner.remote.pauses(now)
+            ],
+            "in_flight": [row for each, _ in running if (row := each.describe())["recipients"]],
+        }
+
+    def _set_limits(self) -> None:
+        settings, base = self._work.settings, self._work.settings.schedule.base
+        descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+        # A connection may also hold its message open.
+        most = max((descriptors - _SPARE_DESCRIPTORS) // 2, descriptors // 8)
+        self._planner.local.limits = Limits(settings.concurrencylocal, settings.concurrencylocal)
+        self._planner.remote.limits = Limits(
+            total=min(settings.concurrencyremote, most),
+            per_server=settings.concurrencydestination,
+            longest_pause=base / 2,  # so that each retry finds a fresh probe
+            patience=min(base, _PATIENCE_ONCE) if self._once else base,
+        )
+
+    def _start_over(self, forget_sleepers: bool) -> None:
+        self._reader.fresh_starts += 1
+        self._planner.start_over(forget_sleepers)
+        self.forgive()
+
+    def _arrived(self, entry: Entry) -> None:
+        self._work.cases.arrived(Message(entry))
+        self._wake(entry.id)
+
+    def _wake(self, id: int) -> None:
+        self._planner.wake(id)
+        if self._work.is_running:
+            self._carry_out()  # at once, while the message is still in memory
+        self._nudge()
+
+    def _nudge(self) -> None:
+        if not self._is_nudged:
+            self._is_nudged = True
+            self._loop.call_soon(self._step)
+
+    def _step(self) -> None:
+        """Let the planner go on for a moment, and set the timer for its next alarm."""
+        planner, now, cost = self._planner, time.monotonic(), 0
+        deadline = now + _STEP_SECONDS
         try:
-            if wait and case.in_flight:
-                await _wait_for_attempts(case, self._loop.time() + wait)
-            yield case
+            while self._work.is_running and (planner.actions or planner.next(now)):
+                cost += self._carry_out()
+                if (now := time.monotonic()) > deadline or cost > SLICE:
+                    break
         finally:
-            case.stoppers -= 1
-            self._rounds.give_back(case)
+            self._is_nudged = False
+        self._log_status()
+        if now > deadline or cost > SLICE:
+            self._nudge()
+        elif (when := planner.next_time()) < self._timer_at and self._work.is_running:
+            if self._timer:
+                self._timer.cancel()
+            self._timer_at = when
+            self._timer = self._loop.call_later(max(when - now, 0) + 0.001, self._ring)
 
-    def _channel(self, destination: Destination) -> Channel:
-        return self._local if destination.local else self._remote
+    def _ring(self) -> None:
+        self._timer_at = math.inf
+        self._nudge()
 
-    def _dispatch_soon(self) -> None:
-        if not self._dispatch_is_due:
-            self._dispatch_is_due = True
-            self._loop.call_soon(self._dispatch)
+    def _carry_out(self) -> int:
+        """Returns the cost of the tasks that it has started."""
+        cost, actions, work = 0, self._planner.actions, self._work
+        while actions:
+            match actions.popleft():
+                case Read(id):
+                    self._reader.read(id)
+                case Start(turn):
+                    cost += _TASK_COST + len(turn.indexes or ())
+                    self._turns.start(turn)
+                case Locate(destination) if destination.local:
+                    here = Location([Host("", destination.name, 0)], (), math.inf)
+                    self._planner.local.located(destination, here, time.monotonic())
+                case Locate(destination):
+                    cost += _TASK_COST
+                    self._lookups.add(task := work.tasks.spawn(self._look_up(destination)))
+                    task.add_done_callback(self._lookups.discard)
+                case Report(id):
+                    cost += _TASK_COST
+                    work.tasks.spawn(work.report(id))
+                case Pause(host, began, until, result):
+                    work.log.pause(server_name(host), round(until - began, 1), _in_brief(result))
+        return cost
 
-    def _dispatch(self) -> None:
-        starts = 0
-        for channel in self._couriers if self._rounds.running else ():
-            while starts < _STARTS_PER_TURN and (lane := channel.next_lane()) is not None:
-                self._serve(channel, lane)
-                starts += 1
-        self._dispatch_is_due = False
-        if starts == _STARTS_PER_TURN:
-            self._dispatch_soon()
-
-    def _serve(self, channel: Channel, lane: Lane) -> None:
-        rounds = self._rounds
-        is_new_mail = bool(lane.fresh) and not lane.running
-        if case := rounds.open(lane.pop()):
-            try:
-                attempt = self._next_attempt(case, lane)
-            except Exception as error:
-                rounds.rest(case.id, error)
-                attempt = None
-            if attempt:
-                case.in_flight.update(attempt.indexes)
-                channel.occupy(lane, is_new_mail)
-                self._attempts[attempt] = self._tasks.spawn(self._run(attempt, is_new_mail))
-                self._log_status()
-            else:
-                rounds.release(case)
-        channel.review(lane)
-        if lane.overflowed and not len(lane):
-            lane.overflowed = False
-            rounds.feeder.scan()
-
-    def _next_attempt(self, case: Case, lane: Lane) -> Attempt | None:
-        waiting = self._rounds.todo(case).get(lane.destination, [])
-        sender = case.message.entry.envelope.sender
-        count = 1 if lane.destination.local or address.is_verp(sender) else _RECIPIENTS_PER_JOB
-        indexes = waiting[:count]
-        del waiting[:count]
-        if waiting:
-            self._rounds.claim(case.id)
-            # Long lists take long turns, or each job would have to read the list again.
-            turn = len(case.message.progress) // _TURNS_PER_LIST + 1
-            lane.put_back(case.id, at_front=len(waiting) // count % turn > 0)
-        return Attempt(self._context, case, lane, indexes) if indexes else None
-
-    async def _run(self, attempt: Attempt, is_new_mail: bool) -> None:
-        rounds, case = self._rounds, attempt.case
-        channel = self._channel(attempt.lane.destination)
-        has_slot = True
-
-        def free_slot() -> None:
-            """Not before the results are durable, so a crash repeats at most a job a slot."""
-            nonlocal has_slot
-            if has_slot:
-                has_slot = False
-                channel.vacate(attempt.lane, is_new_mail)
-                self._log_status()
-
+    async def _look_up(self, destination: Destination) -> None:
         try:
-            await attempt.run(self._couriers[channel], free_slot)
-            if not rounds.has_last_claim(case):
-                rounds.keep_up(case, attempt.indexes)
+            location = await self._locate(destination)
         except Exception as error:
-            # An unrecorded deferral must not turn into a stream of attempts.
-            rest = self._settings.schedule.base if case.message.pending() else 0
-            case.gone = case.gone or await rounds.trouble(case.id, error, rest)
-        finally:
-            del self._attempts[attempt], attempt.job  # without the cycle, memory is freed at once
-            case.in_flight.difference_update(attempt.indexes)
-            free_slot()
-            rounds.release(case)
+            self._work.log.alert(f"internal error: {explain(error)}")
+            location = Location((), [local_trouble(explain(error))])
+        self._planner.remote.located(destination, location, time.monotonic())
+        self._nudge()
 
     def _log_status(self) -> None:
-        local, remote = self._local, self._remote
-        counts = f"local {local.used}/{local.limit} remote {remote.used}/{remote.limit}"
-        self._log.status(counts if self._rounds.running else f"{counts} exitasap")
+        local, remote = self._planner.local, self._planner.remote
+        counts = (
+            f"local {local.used}/{local.limits.total} remote {remote.used}/{remote.limits.total}"
+            f"{'' if self._work.is_running else ' exitasap'}"
+        )
+        if self._couriers and counts != self._logged_counts:
+            self._logged_counts = counts
+            self._work.log.status(counts)
 
 
-async def _wait_for_attempts(case: Case, deadline: float) -> None:
-    while case.in_flight:
-        if asyncio.get_running_loop().time() > deadline:
-            raise QsendError("a delivery is still under way; hold it and try again later")
-        await asyncio.sleep(0.02)
-    if not case.message.pending():
-        raise QsendError("too late: its last delivery was under way and has ended")
+def _in_brief(result: Result) -> str:
+    return " ".join(f"{result.text} {result.reply}".split())[:500]

@@ -1,29 +1,45 @@
-"""An open SMTP connection: pipelined commands, a streamed body, and deadlines on progress."""
+"""An open SMTP connection: pipelined commands, a streamed body, and deadlines on progress.
+
+Two messages may use it at once: one that waits for the reply to its final dot, and one whose
+envelope is chained behind that dot (RFC 2920 section 3.1). Replies are dealt out in order.
+"""
 
 import asyncio
 import fcntl
 import termios
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 
 from qsend.model.reply import Junk, Reply, ReplyReader
 
+IGNORED_CHAIN = "no reply to an envelope sent behind the final dot"
+
+_TOO_EARLY = "a reply before the end of the message"
+_CHAIN_SECONDS = 5
 _CHECKS_PER_TIMEOUT = 4
+
+_Question = tuple[int, list[Reply], asyncio.Future[None]]  # replies wanted, received, and the end
 
 
 class Connection(asyncio.Protocol):
     def __init__(self, transport: asyncio.Transport, timeout: float) -> None:
         self.broken = ""  # why it can no longer be used
-        self.sent_end_mark = False
+        self.last_words: Reply | None = None  # a refusal that came with its end
+        self.accepted = 0  # messages
+        self.unsaved: asyncio.Future[None] | None = None  # done once the last one's result is safe
+        self.transcript: Callable[[str], None] | None = None
         self._transport = transport
         self._previous = transport.get_protocol()
         self._loop = asyncio.get_running_loop()
         self._timeout = timeout
         self._reader = ReplyReader()
-        self._expected = 0
-        self._waiter: asyncio.Future[None] | None = None
-        self._paused = False
+        self._questions: deque[_Question] = deque()
+        self._held = b""  # the end of a message, until the next envelope joins it
+        self._awaits_verdict = False  # the next reply is to a message
+        self._writable: asyncio.Future[None] | None = None
+        self.closed: asyncio.Future[None] = self._loop.create_future()
         self._steps = 0  # bytes of an unfinished reply do not count, or a trickle would
-        self._last_seen = (0, b"", 0)
+        self._last_seen = (0, 0, 0)
         self._quiet_checks = 0
         self._watchdog = self._loop.call_later(timeout / _CHECKS_PER_TIMEOUT, self._check)
         transport.set_protocol(self)
@@ -32,94 +48,141 @@ class Connection(asyncio.Protocol):
         """The replies to that many commands, or those that came before the connection broke."""
         if self.broken:
             return []
-        self._expected = count
-        self._transport.write(commands)
-        replies = self._reader.replies
-        while len(replies) < count and not self.broken:
-            await self._wait()
-        self._expected = 0
-        answered = replies[:count]
-        del replies[:count]
-        return answered
+        if self.transcript:
+            for line in commands.decode().splitlines():
+                self.transcript(f"> {line}")
+        self._transport.write(self._held + commands)
+        self._held = b""
+        return await self._replies(count)
 
-    async def send_data(self, blocks: Iterator[bytes], prefix: bytes) -> Reply | None:
-        """The reply to the message, or a refusal that interrupted it."""
-        self.sent_end_mark = False
-        held = prefix + next(blocks, b"")
+    async def send_data(
+        self, blocks: Iterator[bytes], prefix: bytes, count: int, chain: Callable[[], bool]
+    ) -> list[Reply] | None:
+        """The replies to the message, or None if its end was never sent.
+
+        `chain` is called just before that end. True: whoever asks next will send it.
+        """
+        last = prefix + next(blocks, b"")
         for block in blocks:
+            if self._kernel_count(termios.FIONREAD):  # a write after a hang-up would lose this
+                await asyncio.sleep(0.001)
             if self.broken:
                 break
-            self._transport.write(held)
-            held = block
-            await asyncio.sleep(0)
-            while self._paused and not self.broken:
-                await self._wait()
+            self._transport.write(last)
+            last = block
+            self._steps += 1
+            await (self._writable or asyncio.sleep(0))
         if self.broken:
-            replies = self._reader.replies
-        else:
-            self.sent_end_mark = True
-            replies = await self.ask(held + b".\r\n")
-            if not self.broken and self._transport.get_write_buffer_size():
-                self.sent_end_mark = False
-                self.abort("a reply before the end of the message")
-        return replies[0] if replies and (self.sent_end_mark or replies[0].code >= 400) else None
+            return None
+        self._held = last + b".\r\n"
+        if not chain():
+            self.flush()
+        self._awaits_verdict = True
+        replies = await self._replies(count)
+        return None if self.broken == _TOO_EARLY and not replies else replies
+
+    def flush(self) -> None:
+        """Send the end of the previous message, if it is still held back."""
+        if self._held and not self.broken:
+            self._transport.write(self._held)
+        self._held = b""
+
+    async def settle(self) -> None:
+        """Wait until the previous message has its reply."""
+        self.flush()
+        if self._questions:
+            await asyncio.shield(self._questions[-1][2])
 
     def quit(self) -> None:
         """The reply to QUIT changes nothing, so nobody waits for it."""
         if not self.broken:
+            if self.transcript:
+                self.transcript("> QUIT")
             self._transport.write(b"QUIT\r\n")
             self._loop.call_later(1, self.abort, "closed")
             self.broken = "closed"
 
     def abort(self, why: str) -> None:
         """Unlike close, this drops unsent data, which could otherwise complete a message."""
-        self.broken = self.broken or why
-        self._watchdog.cancel()
         self._transport.abort()
-        self._wake()
+        self._end(why)
 
     def data_received(self, data: bytes) -> None:
-        replies = self._reader.replies
-        before = len(replies)
         try:
             self._reader.feed(data)
         except Junk as junk:
+            self._deal_out()
             self.abort(str(junk))
-        if len(replies) > before:
-            self._steps += 1
-            if replies[-1].code == 421:  # RFC 5321 section 3.8
-                self.abort("closed by the server")
-            elif len(replies) > self._expected:
-                self.abort("a reply out of turn")
-            elif len(replies) == self._expected:
-                self._wake()
+        else:
+            self._deal_out()
 
     def connection_lost(self, error: Exception | None) -> None:
-        self.broken = self.broken or getattr(error, "strerror", "") or "closed by the server"
-        self._watchdog.cancel()
-        self._wake()
+        self._reader.finish()
+        self._deal_out()
+        self._end(getattr(error, "strerror", "") or "closed by the server")
         self._previous.connection_lost(error)
 
     def pause_writing(self) -> None:
-        self._paused = True
+        self._writable = self._loop.create_future()
 
     def resume_writing(self) -> None:
-        self._paused = False
-        self._wake()
+        _finish(self._writable)
+        self._writable = None
 
-    def _wait(self) -> asyncio.Future[None]:
+    async def _replies(self, count: int) -> list[Reply]:
+        replies: list[Reply] = []
         self._steps += 1
-        self._waiter = self._loop.create_future()
-        return self._waiter
+        self._questions.append((count, replies, answered := self._loop.create_future()))
+        await answered
+        return replies
 
-    def _wake(self) -> None:
-        if self._waiter and not self._waiter.done():
-            self._waiter.set_result(None)
+    def _deal_out(self) -> None:
+        arrived, self._reader.replies = self._reader.replies, []
+        questions, was_chained = self._questions, len(self._questions) > 1
+        for reply in arrived:
+            if self.transcript:
+                for line in reply.text.split("\n"):
+                    self.transcript(f"< {line}")
+            if not questions:
+                return self._end_with(reply, "a reply out of turn")
+            if self._awaits_verdict and (self._held or self._transport.get_write_buffer_size()):
+                return self._end_with(reply, _TOO_EARLY)
+            self._awaits_verdict = False
+            self._steps += 1
+            count, replies, answered = questions[0]
+            replies.append(reply)
+            if len(replies) == count:
+                questions.popleft()
+                _finish(answered)
+            if reply.code == 421:  # RFC 5321 section 3.8
+                return self._end_with(reply, "closed by the server")
+        if was_chained and len(questions) == 1 and not questions[0][1]:
+            # Some servers throw away what follows the dot, and then wait as long as we do.
+            self._loop.call_later(_CHAIN_SECONDS, self._check_chain, questions[0][1])
+        return None
+
+    def _end_with(self, reply: Reply, why: str) -> None:
+        if reply.code >= 400 and not self.broken:
+            self.last_words = reply
+        self.abort(why)
+
+    def _end(self, why: str) -> None:
+        self.broken = self.broken or why
+        self._watchdog.cancel()
+        self.resume_writing()
+        while self._questions:
+            _finish(self._questions.popleft()[2])
+        _finish(self.closed)
+
+    def _check_chain(self, replies: list[Reply]) -> None:
+        if not replies:
+            self.abort(IGNORED_CHAIN)
 
     def _check(self) -> None:
         """Time out only when neither a reply nor the upload has moved."""
-        seen = self._steps, self._unsent_in_kernel(), self._transport.get_write_buffer_size()
-        stalled = seen == self._last_seen and self._waiter and not self._waiter.done()
+        in_kernel = self._kernel_count(termios.TIOCOUTQ)  # can be megabytes of a slow upload
+        seen = self._steps, in_kernel, self._transport.get_write_buffer_size()
+        stalled = seen == self._last_seen and (self._questions or self._writable)
         self._quiet_checks = self._quiet_checks + 1 if stalled else 0
         self._last_seen = seen
         if self._quiet_checks >= _CHECKS_PER_TIMEOUT:
@@ -127,10 +190,14 @@ class Connection(asyncio.Protocol):
         else:
             self._watchdog = self._loop.call_later(self._timeout / _CHECKS_PER_TIMEOUT, self._check)
 
-    def _unsent_in_kernel(self) -> bytes:
-        """The socket's buffer can hold megabytes of a slow upload."""
+    def _kernel_count(self, request: int) -> int:
         try:
             descriptor = self._transport.get_extra_info("socket").fileno()
-            return fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4))
+            return int.from_bytes(fcntl.ioctl(descriptor, request, bytes(4)))
         except (OSError, ValueError, AttributeError):
-            return b""
+            return 0
+
+
+def _finish(future: asyncio.Future[None] | None) -> None:
+    if future and not future.done():
+        future.set_result(None)

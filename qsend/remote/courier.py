@@ -1,149 +1,142 @@
 """One attempt at a remote destination: host after host, until every recipient has an answer."""
 
+import asyncio
+import math
+import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from qsend.config.settings import Settings
 from qsend.courier import Job
-from qsend.model.destination import Host
-from qsend.model.result import DELAYED, Result
-from qsend.remote.dkim import KeyTrouble, Signer
-from qsend.remote.hosts import HostFinder, NoHosts
+from qsend.model.destination import Destination, Host, Location
+from qsend.model.reply import Reply
+from qsend.model.result import DELAYED, Result, local_trouble
+from qsend.remote import signs
+from qsend.remote.delivery import Delivery, summary
+from qsend.remote.dkim import KeyTrouble
+from qsend.remote.hosts import HostFinder
+from qsend.remote.outgoing import Preparer
 from qsend.remote.pool import Pool
 from qsend.remote.session import Dialer, NoSession, Session
-from qsend.remote.transaction import POSSIBLE_DUPLICATE, Transaction, group_by_sender
+from qsend.schedule.health import Outcome
 
-
-class _Attempt:
-    def __init__(self, job: Job, signature: bytes) -> None:
-        self.job = job
-        self.signature = signature
-        self.remaining = dict(job.recipients)
-        self.setbacks: dict[int, list[Result]] = {}
-        self.tried: set[str] = set()  # the addresses that gave a session
-        self.kept: Session | None = None  # the best host's, for the next message
-
-    async def pause(self) -> None:
-        """Between transactions. What is settled must not be at risk during a long wait."""
-        if self.job.results:
-            await self.job.save_results()
-        self.job.engaged = False
-
-    def set_back(self, result: Result) -> None:
-        for index in self.remaining:
-            self.setbacks.setdefault(index, []).append(result)
+_OLDEST_SECONDS = 300  # of a connection, so that a provider can move its load
+_OUR_TROUBLE = local_trouble("").status
 
 
 class RemoteCourier:
     def __init__(self, settings: Settings, warn: Callable[[str], None]) -> None:
         self._warn = warn
+        self._inherited: dict[Job, Session] = {}  # by the job that is chained next on it
+        self._refresher: asyncio.Task[None] | None = None
         self._pool = Pool()
-        self._delivering = 0
         self.reset(settings)
 
     def reset(self, settings: Settings) -> None:
-        self._settings = settings
-        self._finder = HostFinder(settings)
+        self._finder = HostFinder(settings, self._warn)
+        if self._refresher:
+            self._refresher.cancel()
+        self._refresher = asyncio.create_task(self._finder.keep_policies_fresh())
         self._dialer = Dialer(settings, self._warn)
-        self._signer = Signer(settings.dkim_keys)
+        self._preparer = Preparer(settings)
         self._pool.shrink_to(0)
+        self._was_reset = time.monotonic()
+
+    async def locate(self, destination: Destination) -> Location:
+        while True:
+            location = await (finder := self._finder).locate(destination)
+            if finder is self._finder:  # else it rests on settings or answers that are gone
+                return location
 
     async def deliver(self, job: Job) -> None:
+        if not job.host:
+            result = summary(job.setbacks, [])
+            if result.action == DELAYED and not job.is_real:
+                text = f"Not dialled: a recent attempt failed as follows.\n{result.text}"
+                result = result._replace(text=text)
+            job.results = dict.fromkeys(job.recipients, result)
+            return
+        job.stage = "signing"
         try:
-            attempt = _Attempt(job, await self._signer.signature(job.entry))
+            delivery = Delivery(job, await self._preparer.prepare(job.entry, job.destination))
+            while job.host and await self._try_host(delivery, job.host):
+                await delivery.save()
+                job.stage = "the wait for a connection"
+                await job.guide.move(same_host=delivery.comes_back)
+            delivery.conclude()
         except KeyTrouble as trouble:
             result = Result(DELAYED, "4.3.5", f"Cannot sign the message: {trouble}.")
             job.results = dict.fromkeys(job.recipients, result)
-            return
-        dialer = self._dialer
-        self._delivering += 1
-        try:
-            if session := self._pool.take(job.destination):
-                await self._use(attempt, session)
-            if attempt.remaining:
-                await self._try_hosts(attempt)
         finally:
-            self._delivering -= 1
-            if attempt.kept and dialer is self._dialer:
-                self._pool.put(job.destination, attempt.kept)
-            elif attempt.kept:  # opened under settings that are gone
-                attempt.kept.connection.quit()
-        for index in attempt.remaining:
-            job.results[index] = _summary(attempt.setbacks[index])
-            if not attempt.tried and job.results[index].action == DELAYED:
-                job.unreachable = job.results[index]
-        if job.unreachable:
-            job.has_idle_connection = self._pool.has(job.destination)
+            if session := self._inherited.pop(job, None):  # unused
+                await self._give_back(session)
 
-    async def _try_hosts(self, attempt: _Attempt) -> None:
-        await attempt.pause()
+    async def _try_host(self, delivery: Delivery, host: Host) -> bool:
+        """Whether there is reason to go on."""
+        job, delivery.comes_back = delivery.job, False
+        inherited = self._inherited.pop(job, None)
+        reused = inherited or (None if delivery.needs_new_session else self._pool.take(host))
         try:
-            for host in await self._finder.find(attempt.job.destination):
-                if not await self._try_host(attempt, host):
-                    break
-        except NoHosts as none:
-            if not attempt.setbacks:
-                attempt.set_back(none.result)
+            session = reused or await self._dial(job, host)
+        except NoSession as failure:
+            result, outcome = failure.result, _outcome(failure)
+            if result.status != _OUR_TROUBLE and not job.guide.observe(outcome, result):
+                delivery.comes_back = True
+                return True
+            delivery.set_back(result)
+            job.is_throttled |= outcome is Outcome.BUSY
+            return not failure.is_login
+        is_handed_on = False
 
-    async def _try_host(self, attempt: _Attempt, host: Host) -> bool:
-        """Whether there is reason to go on to the next host."""
-        while attempt.remaining and host.ip not in attempt.tried:
-            await attempt.pause()
-            self._pool.shrink_to(self._settings.concurrencyremote - self._delivering)
-            try:
-                session = await self._dialer.open(host, attempt.job.destination)
-            except NoSession as failure:
-                attempt.set_back(failure.result)
-                return not failure.is_login
-            await self._use(attempt, session, is_new=True)
-        return bool(attempt.remaining)
+        def chain() -> bool:
+            nonlocal is_handed_on
+            if self._is_current(session) and (follower := job.guide.follower()) and follower.host:
+                same = follower.host == session.host
+                self._inherited[follower] = (
+                    session if same else replace(session, host=follower.host)
+                )
+                follower.engaged = is_handed_on = True  # stopping it would cut this message off
+            return is_handed_on
 
-    async def _use(self, attempt: _Attempt, session: Session, is_new: bool = False) -> None:
-        job, connection = attempt.job, session.connection
-        job.on_connected()
-        before = len(attempt.remaining)
         try:
-            deferred = await _converse(attempt, session)
+            await delivery.converse(session, not reused, bool(inherited), chain)
+            if not is_handed_on:
+                await self._give_back(session, is_spent=delivery.needs_new_session)
         except BaseException:
-            connection.abort("interrupted")
+            session.connection.abort("interrupted")
             raise
-        # A connection that served earlier mail and then ended says nothing about this mail.
-        worn_out = not is_new or (session.transactions > 1 and len(attempt.remaining) < before)
-        if connection.broken and worn_out:
+        delivery.comes_back = delivery.needs_new_session
+        return bool(delivery.remaining)
+
+    async def _dial(self, job: Job, host: Host) -> Session:
+        job.stage, job.engaged = "connect or greeting", False
+        await self._pool.make_room(host, *job.guide.spare())
+        dialer = self._dialer
+        session = await dialer.open(host, job.destination)
+        if dialer is not self._dialer:
+            session.opened = -math.inf
+        job.on_connected()
+        return session
+
+    async def _give_back(self, session: Session, is_spent: bool = False) -> None:
+        connection = session.connection
+        await connection.settle()
+        if not (is_spent or connection.broken) and self._is_current(session):
+            self._pool.put(session)
             return
-        attempt.tried.add(session.host.ip)
-        for index, result in deferred.items():
-            attempt.setbacks.setdefault(index, []).append(result)
-        if attempt.kept:
-            connection.quit()
-        else:
-            attempt.kept = session
+        connection.quit()
+        await asyncio.wait([connection.closed])  # until then it counts towards the limits
+
+    def _is_current(self, session: Session) -> bool:
+        return session.opened > max(self._was_reset, time.monotonic() - _OLDEST_SECONDS)
 
 
-async def _converse(attempt: _Attempt, session: Session) -> dict[int, Result]:
-    """Run as many transactions as it takes. Returns the deferrals that another host might mend."""
-    job = attempt.job
-    deferred = {}
-    transaction = Transaction(session, job.entry, attempt.signature)
-    for sender, group in group_by_sender(session, job.entry, attempt.remaining):
-        while group:
-            await attempt.pause()
-            job.engaged = True
-            for index, result in (await transaction.run(sender, group)).items():
-                del group[index]
-                if result.action == DELAYED and result.closing != POSSIBLE_DUPLICATE:
-                    deferred[index] = result
-                else:
-                    job.results[index] = result
-                    del attempt.remaining[index]
-    return deferred
-
-
-def _summary(setbacks: list[Result]) -> Result:
-    """The most telling result, led by a line for each other host that was tried."""
-    main = max(reversed(setbacks), key=lambda result: (bool(result.closing), bool(result.reply)))
-    others = [
-        f"{other.text} {other.reply.splitlines()[0][:200] if other.reply else ''}".rstrip()
-        for other in setbacks
-        if other is not main
-    ]
-    return main._replace(text="\n".join([*others, main.text]))
+def _outcome(failure: NoSession) -> Outcome:
+    said = failure.result.reply
+    if (
+        said[:1] == "4"
+        and said[:3].isdecimal()
+        and signs.is_about_speed(Reply(int(said[:3]), said))
+    ):
+        return Outcome.BUSY
+    return Outcome.UNFIT if failure.is_about_terms else Outcome.UNREACHABLE

@@ -1,42 +1,60 @@
-"""Idle sessions, kept briefly for the next message to the same destination."""
+"""Idle sessions, kept briefly for the next message to the same server on the same terms."""
 
 import asyncio
 import time
+from collections import OrderedDict
 
-from qsend.model.destination import Destination
+from qsend.model.destination import Host
+from qsend.remote.connection import Connection
 from qsend.remote.session import Session
 
 _IDLE_SECONDS = 2
-_OLDEST_SECONDS = 300  # then DNS and the best MX get another say
 
 
 class Pool:
     def __init__(self) -> None:
-        self._idle: list[tuple[Destination, Session, float]] = []  # longest idle first
+        self._idle: OrderedDict[Connection, tuple[Session, float]] = OrderedDict()  # oldest first
+        self._by_server: dict[tuple[str, int], list[Session]] = {}
         self._timer: asyncio.TimerHandle | None = None
 
-    def take(self, destination: Destination) -> Session | None:
-        for at in reversed(range(len(self._idle))):
-            if self._idle[at][0] == destination:
-                return self._idle.pop(at)[1]
+    def take(self, host: Host) -> Session | None:
+        for session in reversed(self._by_server.get((host.ip, host.port), ())):
+            if session.host.terms == host.terms and not session.connection.broken:
+                self._remove(session)
+                session.host = host
+                return session
         return None
 
-    def has(self, destination: Destination) -> bool:
-        return any(d == destination and not s.connection.broken for d, s, _ in self._idle)
-
-    def put(self, destination: Destination, session: Session) -> None:
-        now = time.monotonic()
-        if session.connection.broken or now - session.opened > _OLDEST_SECONDS:
-            session.connection.quit()
-            return
-        self._idle.append((destination, session, now))
+    def put(self, session: Session) -> None:
+        self._idle[session.connection] = session, time.monotonic()
+        self._by_server.setdefault((session.host.ip, session.host.port), []).append(session)
         self._timer = self._timer or asyncio.get_running_loop().call_later(1, self._expire)
+
+    async def make_room(self, host: Host, spare_there: int, spare_in_all: int) -> None:
+        """Idle connections count towards the limits, so close some before another is opened."""
+        closing = []
+        while len(there := self._by_server.get((host.ip, host.port), [])) > max(spare_there, 0):
+            closing.append(self._close(there[0]).closed)
+        self.shrink_to(spare_in_all)
+        if closing:
+            await asyncio.wait(closing)
 
     def shrink_to(self, size: int) -> None:
         while len(self._idle) > max(size, 0):
-            self._idle.pop(0)[1].connection.quit()
+            self._close(next(iter(self._idle.values()))[0])
+
+    def _close(self, session: Session) -> Connection:
+        self._remove(session)
+        session.connection.quit()
+        return session.connection
+
+    def _remove(self, session: Session) -> None:
+        del self._idle[session.connection]
+        address = session.host.ip, session.host.port
+        if others := [each for each in self._by_server.pop(address) if each is not session]:
+            self._by_server[address] = others
 
     def _expire(self) -> None:
         now = time.monotonic()
-        self.shrink_to(sum(now - since < _IDLE_SECONDS for _, _, since in self._idle))
+        self.shrink_to(sum(now - since < _IDLE_SECONDS for _, since in self._idle.values()))
         self._timer = asyncio.get_running_loop().call_later(1, self._expire) if self._idle else None

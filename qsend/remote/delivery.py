@@ -1,0 +1,114 @@
+"""One job's use of sessions: its transactions, and what they show about the server."""
+
+from collections.abc import Callable
+
+from qsend.courier import Job
+from qsend.model.result import DELAYED, FAILED, Result
+from qsend.remote.commands import group_by_sender
+from qsend.remote.connection import IGNORED_CHAIN
+from qsend.remote.outgoing import Outgoing
+from qsend.remote.session import Session
+from qsend.remote.transaction import POSSIBLE_DUPLICATE, Transaction
+from qsend.schedule.health import Outcome
+
+
+class Delivery:
+    def __init__(self, job: Job, outgoing: Outgoing) -> None:
+        self.job = job
+        self.remaining = dict(job.recipients)
+        self.needs_new_session = False  # at the same host, at once
+        self.comes_back = False  # to the same host
+        self._doubts_chain = False
+        self._outgoing = outgoing
+        self._setbacks: dict[int, list[Result]] = {}
+
+    async def save(self) -> None:
+        """What is settled must not be at risk during a long wait."""
+        if self.job.results:
+            await self.job.guide.save_results()
+        self.job.engaged = False
+
+    def set_back(self, result: Result) -> None:
+        for index in self.remaining:
+            self._setbacks.setdefault(index, []).append(result)
+
+    def conclude(self) -> None:
+        for index in self.remaining:
+            own = self._setbacks.get(index, [])
+            self.job.results[index] = summary(self.job.setbacks, own)
+
+    async def converse(
+        self, session: Session, is_new: bool, is_behind: bool, chain: Callable[[], bool]
+    ) -> None:
+        """Run as many transactions as it takes. What another host might mend remains."""
+        job, connection, waiting = self.job, session.connection, len(self.remaining)
+        may_chain, self.needs_new_session = not self.needs_new_session, False
+        deferred: dict[int, Result] = {}
+        sender = job.entry.envelope.sender
+        groups = group_by_sender(session, sender, self._outgoing.sender, self.remaining)
+        while groups:
+            if job.results:
+                await self.save()
+            job.engaged, (sender, group) = True, groups[0]
+            has_served = not is_new or len(self.remaining) < waiting
+            transaction = Transaction(session, job, self._outgoing, is_behind)
+            results = await transaction.run(
+                sender, group, chain if may_chain and len(groups) == 1 else None
+            )
+            for index, result in results.items():
+                del group[index]
+                if result.action == DELAYED and result.closing != POSSIBLE_DUPLICATE:
+                    deferred[index] = result
+                else:
+                    job.results[index] = result
+                    del self.remaining[index]
+            objection = transaction.objection
+            # After earlier mail, an objection is most likely a limit on one session.
+            is_worn = objection and (
+                transaction.follows_success or (has_served and connection.broken)
+            )
+            if self._judge_chain(transaction, session) or is_worn:
+                self.needs_new_session = True
+                return
+            if objection and (transaction.is_throttle or connection.broken):
+                job.guide.observe(Outcome.THROTTLED, objection)
+                job.is_throttled = transaction.is_throttle
+                deferred = dict.fromkeys(self.remaining, objection) | deferred
+                break
+            job.guide.observe(Outcome.ANSWERED)
+            if is_behind:
+                await connection.settle()
+            groups, is_behind = groups[0 if group else 1 :], False
+        for index, result in deferred.items():
+            self._setbacks.setdefault(index, []).append(result)
+
+    def _judge_chain(self, transaction: Transaction, session: Session) -> bool:
+        """Tell the scheduler whether chaining works here. True if it went wrong."""
+        connection = session.connection
+        dropped = transaction.is_ahead and transaction.is_in_doubt
+        ignored = transaction.is_behind and connection.broken == IGNORED_CHAIN
+        failed = transaction.is_confused or dropped or ignored
+        if failed or (self._doubts_chain and transaction.takes_sender):
+            self.job.guide.observe(Outcome.MISCHAINED)
+        elif transaction.is_behind and transaction.takes_sender:
+            self.job.guide.observe(Outcome.CHAINED)
+        self._doubts_chain = transaction.is_doubted
+        return failed or transaction.is_doubted
+
+
+def summary(passed_over: list[Result], own: list[Result]) -> Result:
+    """The most telling result, led by a line for each other host.
+
+    A host that is unfit for good fails the recipient only if all are.
+    """
+    setbacks = [*passed_over, *own]
+    main = max(
+        reversed(setbacks),
+        key=lambda result: (result.action != FAILED, bool(result.closing), bool(result.reply)),
+    )
+    others = [
+        f"{other.text} {other.reply.splitlines()[0][:200] if other.reply else ''}".rstrip()
+        for other in setbacks
+        if other is not main
+    ]
+    return main._replace(text="\n".join([*others, main.text])) if others else main
