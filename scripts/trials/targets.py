@@ -17,13 +17,16 @@ from qsend.intake.source import read_message
 from qsend.model import address, address_list, dsn_request, header
 from qsend.model.envelope import Envelope, Recipient
 from qsend.model.reply import Junk, ReplyReader
-from qsend.model.result import FAILED, Result
+from qsend.model.result import DELAYED, FAILED, Progress, Result
 from qsend.model.text import decode
 from qsend.spool.entry import Draft, Entry, read_entry
-from qsend.spool.journal import Message
+from qsend.spool.journal import HOLD, Message, encode_order, encode_progress, encode_told
+from trials import network_targets, setting_targets
 
 _SETTINGS = SubmitSettings(Control(os.devnull))
 _SETTINGS.me = _SETTINGS.defaulthost = _SETTINGS.defaultdomain = _SETTINGS.plusdomain = "q.test"
+_DEFERRED = Progress(Result(DELAYED, "4.2.2", "Full."), 1, 1, due=400)
+_HISTORY = [{0: _DEFERRED, 2: _DEFERRED}, {2: Progress(Result(FAILED, "5.1.1", "No."), 400, 2)}]
 
 
 @functools.cache
@@ -111,33 +114,51 @@ def entries(data: bytes) -> None:
     Message(entry).replay([data, b"%08x %s" % (crc32(data), data)])
 
 
+def journals(data: bytes) -> None:
+    """Damage may lose a record, and so cause a repeat, but it never makes one up."""
+    entry = Entry(2, 0, 0, 0)
+    entry.envelope = Envelope("", [Recipient(f"{name}@b") for name in "abc"])
+    message = Message(entry)
+    message.replay(BytesIO(data))
+    for index, progress in enumerate(message.progress):
+        written = [changes[index].result for changes in _HISTORY if index in changes]
+        assert not progress or progress.result in written
+
+
 def bounces(data: bytes) -> None:
     for report in read_bounce(data):
         assert report.action and report.status[0] in "245"
+        assert report.category != "bad-address" or report.action == FAILED
 
 
-TARGETS: dict[str, Callable[[bytes], None]] = {
-    target.__name__: target for target in (addresses, headers, commands, replies, entries, bounces)
-}
-SEEDS = {
-    "addresses": [b'A "b c" <@r:d@e+>, g: (x) "f\\"g"@[1.2.3.4] h;'],
-    "headers": [b"From x\nReturn-Path: <a>\nTo: a b,\n c <d@e>\nBcc: f\nResent-Cc: g\n\nbody\n.\n"],
-    "commands": [
+_SEEDS: dict[Callable[[bytes], None], list[bytes]] = {
+    addresses: [b'A "b c" <@r:d@e+>, g: (x) "f\\"g"@[1.2.3.4] h;'],
+    headers: [b"From x\nReturn-Path: <a>\nTo: a b,\n c <d@e>\nBcc: f\nResent-Cc: g\n\nbody\n.\n"],
+    commands: [
         b'MAIL FROM:<"a b"@c> SIZE=1 RET=HDRS ENVID=a+2B SMTPUTF8\r\n'
         b"RCPT TO:<@r:d@e> NOTIFY=DELAY ORCPT=utf-8;\\x{F6}\r\n"
         b"DATA\r\nA: b\r\n\r\n..\r\n.\r\nQUIT\r\n"
     ],
-    "replies": [b"550-5.1.1 <a@b> no\r\n550 spam\r\n250 ok\r\n"],
-    "entries": [
+    replies: [b"550-5.1.1 <a@b> no\r\n550 spam\r\n250 ok\r\n"],
+    entries: [
         b"id 3\nborn 1.5\nuid 0\npid 1\nlines 1\nfrom a@b\nret FULL\nto c@d\tNEVER\trfc822;x\n\n",
         b'{"to": [0], "result": {"action": "failed", "status": "5.0.0", "text": ""}, "time": 1,'
         b' "tries": 1}',
     ],
-    "bounces": [
+    journals: [
+        encode_progress(_HISTORY[0]) + encode_order(HOLD) + encode_progress(_HISTORY[1]),
+        encode_progress(_HISTORY[0]) + encode_told([0, 2]),
+    ],
+    bounces: [
         b"\nHi. This is the x\n\n<a@b>:\nsaid: 550 no (#5.1.1)\n\n--- x\n",
         b"Content-Type: multipart/report; boundary=b\n\n--b\nContent-Type: message/delivery-status;"
         b" charset=utf-7\nContent-Transfer-Encoding: quoted-printable\n\nFinal-Recipient: utf-8;"
         b" <a+2B\\x{F6}@b>\nAction: failed\nStatus: 5.1.1\nDiagnostic-Code: smtp; 550 full\n"
         b"--b--\n",
+        b"X-Failed-Recipients: a@b.test\n\nThe following address(es) failed:\n\n  a@b.test\n"
+        b"    SMTP error from remote mail server after RCPT TO:<a@b.test>:\n    550 User unknown\n",
     ],
 }
+_SEEDS |= network_targets.SEEDS | setting_targets.SEEDS
+TARGETS = {target.__name__: target for target in _SEEDS}
+SEEDS = {target.__name__: seeds for target, seeds in _SEEDS.items()}

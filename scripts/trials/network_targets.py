@@ -1,0 +1,111 @@
+"""Fuzz targets for what name servers, policy hosts and TLS servers send."""
+
+import contextlib
+import hashlib
+import ssl
+from collections.abc import Callable
+
+import dns.exception
+import dns.message
+import dns.name
+import dns.rdata
+import dns.rdataclass
+import dns.rdatatype
+import dns.rrset
+import trustme
+
+from qsend.remote import dane, dane_match, dns_wire, sts_policy
+
+_QUESTION = dns_wire.question("a.test", "MX")
+_AUTHORITY = trustme.CA()
+
+
+def _der(pem: trustme.Blob) -> bytes:
+    return ssl.PEM_cert_to_DER_cert(pem.bytes().decode())
+
+
+_ANCHOR = _der(_AUTHORITY.cert_pem)
+_SERVER = _der(_AUTHORITY.issue_cert("mx.a.test").cert_chain_pems[0])
+
+
+def dns_answers(data: bytes) -> None:
+    """Where dnspython reads a packet too, both find the same addresses, hosts and digests."""
+    if not (response := dns_wire.parse(data, _QUESTION)):
+        return
+    dane.usable(tuple(record.value for record in response.records if record.kind == "TLSA"))
+    try:
+        message = dns.message.from_wire(data, one_rr_per_rrset=True)
+    except (dns.exception.DNSException, ValueError):
+        return
+    has_records = response.code in (dns_wire.NOERROR, dns_wire.NXDOMAIN)
+    is_usual = not message.opcode() and all(s.rdclass == dns.rdataclass.IN for s in message.answer)
+    if has_records and is_usual and not response.is_truncated:
+        theirs = [(s.rdtype.name, value) for s in message.answer if (value := _value(s[0]))]
+        ours = [(r.kind, r.value) for r in response.records if r.kind in ("A", "MX", "TLSA")]
+        assert ours == theirs
+
+
+def _value(record: dns.rdata.Rdata) -> str:
+    wire = record.to_digestable()
+    match record.rdtype:
+        case dns.rdatatype.A:
+            return record.to_text()
+        case dns.rdatatype.MX:
+            host = b".".join(dns.name.from_wire(wire, 2)[0].labels[:-1]).decode("latin-1")
+            return f"{int.from_bytes(wire[:2])} {host}"
+        case dns.rdatatype.TLSA:
+            return f"{wire[0]} {wire[1]} {wire[2]} {wire[3:].hex()}"
+    return ""
+
+
+def tlsa(data: bytes) -> None:
+    """A record's bytes let a server pass only if they name its certificate or its authority."""
+    if len(data) >= 3:
+        records = dane.usable((f"{data[0]} {data[1]} {data[2]} {data[3:].hex()}",))
+        if not dane_match.objection([_SERVER, _ANCHOR], records, ("mx.a.test",)):
+            assert data[0] in (2, 3) and len(data) >= 3 + 32
+        assert data[0] == 3 or dane_match.objection([_SERVER, _ANCHOR], records, ("other.test",))
+
+
+def certificates(data: bytes) -> None:
+    """No change to a certificate makes it pass for another name, or for a pinned one."""
+    anchored = (f"2 0 1 {hashlib.sha256(_ANCHOR).hexdigest()}",)
+    pinned = (f"3 0 1 {hashlib.sha256(_SERVER).hexdigest()}",)
+    for chain in ([data, _ANCHOR], [_SERVER, data]):
+        assert dane_match.objection(chain, anchored, ("mx.b.test",))
+    assert (data == _SERVER) == (not dane_match.objection([data], pinned, ()))
+
+
+def mta_sts(data: bytes) -> None:
+    """An id is plain, and a policy reads back the same once it is written out."""
+    announced = sts_policy.announced_id(data.decode("latin-1").split("\n"))
+    assert not announced or (announced.isascii() and announced.isalnum() and len(announced) <= 32)
+    with contextlib.suppress(ValueError):
+        policy = sts_policy.parse(data, "1", 0)
+        assert policy.mode == "none" or policy.mx
+        assert all(name.isascii() and "*" not in name.removeprefix("*.") for name in policy.mx)
+        assert 0 <= policy.refresh_time <= policy.expires <= 31_557_600
+        lines = ["version: STSv1", f"mode: {policy.mode}", f"max_age: {policy.max_age}"]
+        written = "\n".join(lines + [f"mx: {name}." for name in policy.mx]).encode()
+        assert sts_policy.parse(written, "1", 0) == policy
+
+
+def _dns_response(*answers: tuple[str, str]) -> bytes:
+    response = dns.message.make_response(dns.message.make_query("a.test", "MX", id=1))
+    response.answer = [dns.rrset.from_text("a.test.", 60, "IN", *each) for each in answers]
+    response.authority = [dns.rrset.from_text("test.", 60, "IN", "SOA", "a.test. b. 1 2 3 4 5")]
+    return response.to_wire()
+
+
+SEEDS: dict[Callable[[bytes], None], list[bytes]] = {
+    dns_answers: [
+        _dns_response(("CNAME", "b.test."), ("MX", "10 mx.a.test."), ("A", "192.0.2.1")),
+        _dns_response(("AAAA", "::ffff:192.0.2.1"), ("TXT", '"a" "b"'), ("TLSA", "3 1 0 abcd")),
+    ],
+    tlsa: [b"\3\0\1" + hashlib.sha256(_SERVER).digest(), b"\2\0\0" + _ANCHOR],
+    certificates: [_SERVER, _ANCHOR],
+    mta_sts: [
+        b"v=STSv1; id=2026a; x=y\nv=spf1",
+        b"version: STSv1\r\nmode: enforce\r\nmx: *.a.test\r\nmx: MX.b.test.\r\nmax_age: 86400\r\n",
+    ],
+}
