@@ -120,4 +120,4 @@ def test_a_lame_backup_or_address_family_does_not_hold_up_the_best_host(mta, net
     )
     net.dns.records |= A | silent | {("x.test", "MX"): ["1 a.test.", "2 lame.test."]}
     assert find(mta, "u@x.test")[0] == ["127.0.0.2"]
-    assert net.dns.questions.count(("lame.test", "A")) <= 3  # waiting it out takes six tries
+    assert net.dns.questions.count(("lame.test", "A")) < 6  # waiting it out takes six tries

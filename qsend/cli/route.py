@@ -1,14 +1,18 @@
-"""qsend check --route: where mail for an address would go."""
+"""qsend check --route: where mail for an address would go, and on what terms."""
 
 import asyncio
+import os
+import sys
 from collections.abc import Iterator
 from typing import Any
 
+from qsend.cli import rehearsal
 from qsend.cli.output import say, say_json
 from qsend.config.settings import Settings, load_settings
 from qsend.errors import explain
 from qsend.local import expansion
-from qsend.model import address
+from qsend.model import address, causes
+from qsend.model.destination import Destination, Location
 from qsend.remote.hosts import HostFinder
 from qsend.remote.resolver import Resolver
 from qsend.spool.home import Home
@@ -26,19 +30,22 @@ _TLS_MEANINGS = {
 _PROBE_SECONDS = 3
 
 
-def explain_route(home: Home, recipient: str, as_json: bool) -> int:
+def explain_route(home: Home, recipient: str, as_json: bool, connect: bool = False) -> int:
     home.check_version()
     settings = load_settings(home.path)
     recipient = address.check_recipient(recipient.strip("<>"))
     recipient = settings.router.as_injected(recipient, settings)
-    local = settings.router.local_address(recipient)
-    facts = (
-        _local(settings, recipient, local) if local else asyncio.run(_remote(settings, recipient))
-    )
+    if local := settings.router.local_address(recipient):
+        facts = _local(settings, recipient, local)
+    else:
+        destination = settings.router.destination(recipient)
+        facts, location = asyncio.run(_remote(settings, destination))
+    if not as_json:
+        _show(recipient, facts)
+    if connect and not local and location.hosts:
+        facts |= _connect(home, settings, destination, location, recipient, as_json)
     if as_json:
         say_json({"address": recipient, **facts})
-    else:
-        _show(recipient, facts)
     return 1 if facts["problem"] else 0
 
 
@@ -92,11 +99,10 @@ def _local(settings: Settings, recipient: str, local: str) -> dict[str, Any]:
     }
 
 
-async def _remote(settings: Settings, recipient: str) -> dict[str, Any]:
-    destination = settings.router.destination(recipient)
+async def _remote(settings: Settings, destination: Destination) -> tuple[dict[str, Any], Location]:
     warnings: list[str] = []
     finder = HostFinder(settings, warnings.append, saves_policies=False)
-    hosts, setbacks, _ = await finder.locate(destination)
+    hosts, setbacks, _ = location = await finder.locate(destination)
     obstacles = [f"{each.text} ({each.status})" for each in setbacks]
     via = "the relay {}, from control/smtproutes" if destination.relay else "the MX of {}"
     return {
@@ -112,4 +118,34 @@ async def _remote(settings: Settings, recipient: str) -> dict[str, Any]:
         "policies": {h.name: h.terms.policy for h in hosts if destination.tls == "auto"},
         "warnings": warnings + (obstacles if hosts else []),
         "problem": None if hosts else " ".join(obstacles),
-    }
+    }, location
+
+
+def _connect(
+    home: Home,
+    settings: Settings,
+    destination: Destination,
+    location: Location,
+    recipient: str,
+    as_json: bool,
+) -> dict[str, Any]:
+    """The dialogue is printed as it happens, so that a wait shows where it is."""
+    sender = rehearsal.own_sender(settings)
+    if os.geteuid() == 0:  # a token program must run as it does under the daemon
+        home.become_owner()
+    dialogue: list[str] = []
+
+    def note(line: str) -> None:
+        dialogue.append(line)
+        if not as_json:
+            say(line)
+            sys.stdout.flush()
+
+    result = asyncio.run(
+        rehearsal.rehearse_delivery(settings, destination, location, sender, recipient, note)
+    )
+    reason = " ".join(causes.for_display(result).split("\n"))
+    problem = None if result.outcome == "success" else reason
+    if not as_json:
+        say(f"problem: {problem}" if problem else f"{result.text} Nothing was sent.")
+    return {"dialogue": dialogue, "problem": problem}

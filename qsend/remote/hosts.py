@@ -13,8 +13,7 @@ from qsend.model.destination import Destination, Host, Location, Terms
 from qsend.model.result import DELAYED, FAILED, Result, local_trouble
 from qsend.remote import dane, exchangers, terms
 from qsend.remote.dane import Dane
-from qsend.remote.exchangers import Exchanger
-from qsend.remote.exchangers import NoHosts as NoHosts
+from qsend.remote.exchangers import Exchanger, NoHosts
 from qsend.remote.resolver import Answer, Resolver
 from qsend.remote.shortage import is_shortage
 from qsend.remote.sts import Finding, PolicyFinder
@@ -50,12 +49,6 @@ class HostFinder:
         finally:
             if record:
                 exchangers.abandon(record)
-
-    async def find(self, destination: Destination) -> list[Host]:
-        hosts, setbacks, _ = await self.locate(destination)
-        if not hosts:
-            raise NoHosts(*setbacks[0][:3])
-        return list(hosts)
 
     async def keep_policies_fresh(self) -> None:
         """Runs until it is cancelled."""
