@@ -4,7 +4,7 @@ import platform
 import sys
 from collections.abc import Callable
 
-from benchmarks import alone, deep, hardship, internet, responsiveness, versus
+from benchmarks import alone, deep, hardship, history, internet, responsiveness, versus
 from harness import namespace, postfix
 from qsend.demo.servers import DnsStub
 
@@ -36,6 +36,7 @@ AS_ANYONE: dict[str, Callable[[DnsStub], None]] = {
         alone.variants,
         deep.commands,
         deep.million,
+        history.trace,
     )
 }
 NAMES = [*AS_ROOT, *AS_ANYONE]

@@ -126,8 +126,8 @@ def journals(data: bytes) -> None:
 
 
 def bounces(data: bytes) -> None:
-    for report in read_bounce(data):
-        assert report.action and report.status[0] in "245"
+    for report in read_bounce(data, complaints=True):
+        assert report.action and (report.category == "complaint" or report.status[0] in "245")
         assert report.category != "bad-address" or report.action == FAILED
 
 
@@ -157,6 +157,11 @@ _SEEDS: dict[Callable[[bytes], None], list[bytes]] = {
         b"--b--\n",
         b"X-Failed-Recipients: a@b.test\n\nThe following address(es) failed:\n\n  a@b.test\n"
         b"    SMTP error from remote mail server after RCPT TO:<a@b.test>:\n    550 User unknown\n",
+        b"Content-Type: multipart/report; report-type=feedback-report; boundary=b\n\n--b\n"
+        b"Content-Type: message/feedback-report\n\nFeedback-Type: abuse\nOriginal-Rcpt-To: a@b.test"
+        b"\n--b\nContent-Type: message/rfc822\n\nTo: c@d.test\n\nx\n--b--\n",
+        b"From: MAILER-DAEMON@b.test\nSubject: Undeliverable\n\nMail to <a@b.test> could not"
+        b" be delivered:\n552 5.2.2 mailbox full\n\n--- Original message ---\nTo: a@b.test\n",
     ],
 }
 _SEEDS |= network_targets.SEEDS | setting_targets.SEEDS
