@@ -1,5 +1,7 @@
 """Control files, qsend check and qsend init."""
 
+import shutil
+
 import pytest
 
 from qsend.config.settings import load_settings
@@ -20,8 +22,8 @@ def test_files_as_editors_save_them(mta, encoding, line_end):
     settings = load_settings(mta.home.path)
     assert settings.schedule.base == 60 and settings.router.locals == {"xn--fa-hia.test", "b.test"}
     assert settings.router.relays.routes == {
-        "x.test": ("relay.test", 587, Login("ann", "p#ss word")),
-        "y.test": ("r.test", None, None),
+        "x.test": ("relay.test", 587, Login("ann", "p#ss word"), ""),
+        "y.test": ("r.test", None, None, ""),
     }
 
 
@@ -82,6 +84,7 @@ def test_init_creates_a_sound_home_and_never_overwrites(mta, tmp_path):
     (home / "control/me").write_text("mine.test\n")
     mta.qsend("--home", home, "init")
     assert (home / "control/me").read_text() == "mine.test\n"
+    shutil.copy(mta.path / "control/resolvers", home / "control")
     assert "0 errors" in mta.qsend("check", "--home", home)
 
 

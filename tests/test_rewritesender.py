@@ -74,6 +74,7 @@ def test_a_stand_in_is_one_plain_address(line):
         ("=?iso-8859-1?q?Zo=EB?=\n <z@x.test>", "Zoë (z at x.test)"),
         ("Zoë <z@x.test>", "Zoë (z at x.test)"),
         ("=?utf-8?q?a=0ABcc=3A_b?= <z@x.test>", "a Bcc: b (z at x.test)"),
+        ("=?utf-é?q?J?= <z@x.test>", "=?utf-é?q?J?= (z at x.test)"),
         ("Shop [beta <z@x.test>", "Shop [beta (z at x.test)"),
         ("a@x.test, b@x.test", "a at x.test"),
         ("<>", "root at qsend.test"),

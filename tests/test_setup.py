@@ -2,6 +2,7 @@
 
 import os
 import pty
+import shutil
 import socket
 import subprocess
 import sys
@@ -39,6 +40,7 @@ def test_init_makes_a_working_home(mta, tmp_path):
     home = tmp_path / "new"
     said = mta.qsend(*INIT, "--home", home, input=b"p#ss word\r\n", umask=0o077)
     assert "rewritesender" in said and "--connect" in said and "p#ss" not in said
+    shutil.copy(mta.path / "control/resolvers", home / "control")
     assert "0 errors, 0 warnings" in mta.qsend("check", "--home", home)
     settings = load_settings(str(home))
     assert settings.router.destination("a@b.test").login[:2] == (OWNER, "p#ss word")
@@ -100,7 +102,7 @@ def test_roots_mail_is_kept_when_the_postmaster_refuses_it(mta, net):
     mta.once()
     [kept] = mta.maildir()
     assert b"Bring cake." in kept and b"no such user" in kept and mta.is_empty()
-    assert mta.events("alert")
+    assert mta.json("status", status=3)[0]["dead"] == 1
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from qsend.cli.check_dns import dns_findings
 from qsend.cli.output import counted, say, say_json
+from qsend.cli.route import dane_findings
 from qsend.config.files import Control, SubmitSettings
 from qsend.config.settings import Settings
 from qsend.errors import QsendError, explain
@@ -17,7 +18,7 @@ from qsend.local.findings import findings as alias_findings
 from qsend.remote import dkim
 from qsend.spool.home import DIRECTORY_MODES, Home
 
-Finding = tuple[str, str]  # "error", "warning" or "ok", and the text
+Finding = tuple[str, str]  # "error", "warning", "note" or "ok", and the text
 
 _NOT_HONOURED = {
     "badmailfrom": "filter senders in the MTA in front",
@@ -58,8 +59,9 @@ def _findings(home: Home, with_dns: bool) -> Iterator[Finding]:
         yield from _control_permissions(home, settings)
         if laid_out:
             yield from _spool_permissions(home)
-        if with_dns and not control.errors:  # a wrong control/resolvers must not mean the system's
-            yield from asyncio.run(dns_findings(settings))
+        if not control.errors:  # with a wrong control/resolvers, these would ask the system's
+            yield from dane_findings(settings)
+            yield from asyncio.run(dns_findings(settings)) if with_dns else ()
     except (QsendError, OSError) as error:
         yield "error", explain(error)
 

@@ -3,13 +3,13 @@
 import asyncio
 import base64
 import ipaddress
-import socket
 from collections.abc import Awaitable
 
 from qsend.config.settings import Settings
 from qsend.errors import QsendError
 from qsend.model import address
 from qsend.remote import dkim
+from qsend.remote.hosts import is_own_address
 from qsend.remote.resolver import Resolver
 
 Findings = list[tuple[str, str]]  # "ok", "warning" or "error", and the text
@@ -48,9 +48,7 @@ class _Published:
         answer = await self._resolver.lookup(name, kind)
         if answer.error:
             raise _NoAnswer(f"cannot look up {kind} for {name}: {answer.error}")
-        if kind == "TXT":  # a record's strings are joined (RFC 7208 section 3.3)
-            return [b"".join(r.strings).decode("latin-1") for r in answer.records]  # type: ignore[attr-defined]
-        return [record.to_text().lower().removesuffix(".") for record in answer.records]
+        return list(answer.records)
 
 
 def _sender_domains(settings: Settings) -> list[str]:
@@ -75,7 +73,7 @@ async def _host_name(dns: _Published, settings: Settings) -> Findings:
         if source and source not in ips:
             level = "error" if ipaddress.ip_address(source).is_global else "warning"
             findings.append((level, f"{name} does not lead to {source}, from control/outgoingip"))
-        elif not any(map(_is_ours, ips)):
+        elif not any(map(is_own_address, ips)):
             findings.append(("warning", f"{name} leads to no address of this host, unless by NAT"))
     if not settings.router.relays.routes.get(""):
         return findings
@@ -91,15 +89,6 @@ async def _leads_back(dns: _Published, name: str, ip: str) -> tuple[str, str]:
         return "ok", f"{name} and {ip} match both ways"
     found = f"leads back to {', '.join(sorted(names))}" if names else "has no PTR record"
     return "error", f"{name} leads to {ip}, which {found}; its provider can set the PTR to {name}"
-
-
-def _is_ours(ip: str) -> bool:
-    try:
-        with socket.socket(socket.AF_INET6 if ":" in ip else socket.AF_INET) as probe:
-            probe.bind((ip, 0))
-    except OSError:
-        return False
-    return True
 
 
 async def _dkim(dns: _Published, domain: str, selector: str, key: bytes) -> Findings:

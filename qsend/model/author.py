@@ -71,10 +71,10 @@ def _decoded(name: str) -> str:
     """Without the encoded words of RFC 2047, which mean nothing inside quotes (section 5)."""
     if "=?" not in name:
         return name
-    from email.errors import HeaderParseError
+    from email.errors import MessageError
     from email.header import decode_header, make_header
 
     try:
         return str(make_header(decode_header(name)))
-    except (HeaderParseError, LookupError, ValueError):
+    except (MessageError, LookupError, ValueError):
         return name

@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING
 
 from qsend.errors import QsendError, explain
 from qsend.model import address, author, header, lines
-from qsend.spool.entry import Entry
 
 if TYPE_CHECKING:
     from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
@@ -39,15 +38,12 @@ class Signer:
         self._loading = asyncio.Lock()
         self._signatures: dict[int, bytes] = {}  # a large list needs the same one many times
 
-    async def signature(
-        self, entry: Entry, chunks: Callable[[], Iterator[bytes]] | None = None
-    ) -> bytes:
+    async def signature(self, id: int, chunks: Callable[[], Iterator[bytes]]) -> bytes:
         """Header fields in wire form, or nothing if the From domain has no key."""
         if not self._directories:
             return b""
-        if entry.id in self._signatures:
-            return self._signatures[entry.id]
-        chunks = chunks or entry.chunks
+        if id in self._signatures:
+            return self._signatures[id]
         fields = header.read(lines.fit(chunks()))
         writer = author.read(fields)
         domain = address.domain_key(address.split(writer.address)[1]) if writer else ""
@@ -61,7 +57,7 @@ class Signer:
         )
         if len(self._signatures) >= _REMEMBERED_SIGNATURES:
             self._signatures.clear()
-        self._signatures[entry.id] = signature
+        self._signatures[id] = signature
         return signature
 
 

@@ -39,7 +39,7 @@ class Preparer:
             return outgoing
         if self._rewrites.table:
             outgoing = self._rewritten(entry, outgoing)
-        if signature := await self._signer.signature(entry, outgoing.chunks):
+        if signature := await self._signer.signature(entry.id, outgoing.chunks):
             return outgoing._replace(signature=signature, size=outgoing.size + len(signature))
         return outgoing
 

@@ -77,7 +77,7 @@ def _check(home: Home, options: Options) -> int:
     if options.route is not None:
         from qsend.cli.route import explain_route
 
-        return explain_route(home, options.route, options.json)
+        return explain_route(home, options.route, options.json, options.connect)
     if options.connect:
         raise UsageError("--connect needs --route ADDRESS")
     from qsend.cli.check import check
