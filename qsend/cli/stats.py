@@ -116,7 +116,8 @@ def _print_text(figures: dict[str, Any]) -> None:
         for row in rows:
             say(f"  {row['count']:>{width}}  {causes.label(row['cause'])}")
             for each in row["examples"]:
-                say(f"  {'':{width}}  {each['count']:>{width}}  {each['status']}  {each['reason']}")
+                status = "" if each["status"] in each["reason"] else f" ({each['status']})"
+                say(f"  {'':{width}}  {each['count']:>{width}}  {each['reason']}{status}")
     if figures["timeline"]:
         _chart(figures["timeline"])
 

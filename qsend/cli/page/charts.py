@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from datetime import datetime
 from typing import Any
 
 from qsend.cli.output import span
@@ -101,7 +102,7 @@ def _time_labels(timeline: list[Row]) -> Iterable[Markup]:
     every, date = math.ceil(len(timeline) / _MOST_TIME_LABELS), ""
     for number in range(every // 2, len(timeline), every):
         row = timeline[number]
-        earlier, date = date, row["time"][5:10]
+        earlier, date = date, f"{datetime.fromisoformat(row['time']):%b %d}"
         lines = [row["time"][11:16]] * (row["seconds"] < 86400) + [date] * (date != earlier)
         left = f"left:{(number + 0.5) / len(timeline):.2%}"
         yield tag("div", (tag("div", line) for line in lines), style=left)

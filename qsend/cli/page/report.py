@@ -82,7 +82,7 @@ def _over_time(figures: Row) -> Iterable[Markup]:
 
 
 def _tables(figures: Row, host: str, ages: Row | None) -> Iterable[Markup]:
-    note = f"all recipients waiting on {host} at this moment"
+    note = f"in minutes; all recipients now waiting on {host}"
     yield _section("section", "The queue by age", note, _queue(ages))
     rows = [
         (
@@ -106,7 +106,6 @@ def _queue(ages: Row | None) -> Markup:
     if not ages or not any(ages["total"]):
         return _nothing("The queue is empty." if ages else "The queue could not be read.")
     most = max(ages["total"])
-    bounds = [f"{m}m" if m < 100 else f"{m / 60:.0f}h" for m in ages["minutes"]]
 
     def cell(count: int) -> Markup:
         shade = 0.1 + 0.6 * math.log1p(count) / math.log1p(most) if count else 0
@@ -114,10 +113,10 @@ def _queue(ages: Row | None) -> Markup:
         return tag("td", text, style=f"background:rgb(var(--heat)/{shade:.2f})", title=f"{count:,}")
 
     rows = [("All", ages["total"]), *((r["domain"], r["recipients"]) for r in ages["domains"])]
-    heads = [*(f"<{bound}" for bound in bounds), "older"]
+    heads = [*map(str, ages["minutes"]), "more"]
     return tag(
         "table.ages",
-        tag("tr", tag("th", "Domain"), (tag("th", head) for head in heads)),
+        tag("tr", tag("th", "Up to"), (tag("th", head) for head in heads)),
         (tag("tr", tag("th", name, scope="row"), map(cell, counts)) for name, counts in rows),
     )
 
