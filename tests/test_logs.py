@@ -11,8 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from harness.waiting import wait_for
-from qsend.logs import archive, files, keeper
-from qsend.logs import log as log_module
+from qsend.logs import archive, files, keeper, repeats
 from qsend.logs.log import Log
 from qsend.logs.reading import event_files, recent_alerts
 from qsend.model.envelope import Envelope, Recipient
@@ -115,7 +114,7 @@ def test_events_written_by_hand_are_what_the_encoder_writes(tmp_path_factory, te
 
 
 def test_repeated_trouble_is_counted(mta, monkeypatch):
-    monkeypatch.setattr(log_module, "_FOLD_SECONDS", 0.01)
+    monkeypatch.setattr(repeats, "_FOLD_SECONDS", 0.01)
 
     async def act(log):
         for n in range(100):

@@ -12,7 +12,8 @@ from qsend.notices.advice import advice
 
 HOSTILE = '<script>document.title=1</script><img src="x.png"><a href="x.html">\u00e9' + "w" * 300
 # A frame gives a narrower view than Chromium's smallest window, and lets a script look inside.
-PROBE = """<iframe src="page.html" width="340"></iframe><iframe src="page.html" width="1280"></iframe>
+PROBE = """
+<iframe src="page.html" width="340"></iframe><iframe src="page.html" width="1280"></iframe>
 <script>onload = () => document.body.textContent = JSON.stringify(Array.from(frames, view => {
   const all = query => [...view.document.querySelectorAll(query)];
   const box = element => element.getBoundingClientRect();

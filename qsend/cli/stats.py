@@ -1,15 +1,15 @@
 """qsend stats: totals, delays and the main causes of trouble, from the event logs."""
 
-import contextlib
 import math
 import sys
 import time
-from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from qsend.cli.output import complain, parse_span, say, say_json, span, table, with_progress
+from qsend.cli.output import complain, say, say_json, span, table, with_progress
+from qsend.cli.page import report
 from qsend.cli.selection import matches
+from qsend.cli.survey import survey
 from qsend.config.files import Control, SubmitSettings
 from qsend.errors import QsendError, explain
 from qsend.logs.parallel import read_each
@@ -31,15 +31,6 @@ class Scope(NamedTuple):
     sender: str | None = None
 
 
-def parse_since(text: str) -> float:
-    with contextlib.suppress(ValueError, OverflowError):
-        moment = datetime.fromisoformat(text)
-        return max(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp(), 0)
-    with contextlib.suppress(ValueError):
-        return max(time.time() - parse_span(text), 0)
-    raise ValueError(f"{text!a} is neither a length of time (4h) nor a date (2026-01-31)")
-
-
 def stats(home: Home, scope: Scope, form: str) -> None:
     home.check_version()
     own_name = SubmitSettings(Control(home.path)).me
@@ -49,8 +40,6 @@ def stats(home: Home, scope: Scope, form: str) -> None:
     elif form == "text":
         _print_text(figures)
     else:
-        from qsend.cli.page import report
-
         print(report.page(figures, own_name, _queue_ages(home), time.time()))
 
 
@@ -86,8 +75,6 @@ def _gather(home: Home, scope: Scope, own_name: str, most_bars: int) -> dict[str
 
 
 def _queue_ages(home: Home) -> dict[str, Any] | None:
-    from qsend.cli.survey import survey
-
     try:
         ages: dict[str, Any] | None = survey(home)["ages"]
     except (QsendError, OSError) as error:  # the logs may be open to those who may not see it

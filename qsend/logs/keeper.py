@@ -58,7 +58,7 @@ class Keeper:
         self._days: int | None = None
         self._wake = threading.Event()
         self._stopped = False
-        self._tried: set[str] = set()  # until the next hourly look, so that a failure cannot spin
+        self._tried: dict[str, float] = {}  # a file gets one try an hour, so no failure can spin
         self._told_of_cap = 0.0
 
     def configure(self, days: int) -> None:
@@ -79,8 +79,7 @@ class Keeper:
 
     def _run(self) -> None:
         while not self._stopped:
-            if not self._wake.wait(_LOOK_SECONDS):
-                self._tried.clear()
+            self._wake.wait(_LOOK_SECONDS)
             self._wake.clear()
             try:
                 while not self._stopped and self._archive_one(self._tidy()):
@@ -141,7 +140,8 @@ class Keeper:
 
     def _archive_one(self, finished: list[_Finished]) -> bool:
         """Whether there was anything to do."""
-        self._tried &= {file.path for file in finished}
+        hour_ago = time.monotonic() - _LOOK_SECONDS
+        self._tried = {path: when for path, when in self._tried.items() if when > hour_ago}
         for file in finished:
             if file.path in self._tried:
                 continue
@@ -159,6 +159,7 @@ class Keeper:
 
     def _archive(self, job: str, path: str) -> None:
         """In a process, because a thread would compete with the loop for the interpreter."""
+        self._tried[path] = time.monotonic()
         done = subprocess.run(
             [sys.executable, "-P", "-m", "qsend.logs.archive", job, path],
             stdin=subprocess.DEVNULL,
@@ -168,7 +169,6 @@ class Keeper:
         if done.returncode or done.stderr:
             cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
             self._tell(f"cannot {job} {path}: {cause or f'status {done.returncode}'}")
-            self._tried.add(path)
 
     def _tell_of_cap(self, cap: int, lost_until: float) -> None:
         if time.time() - self._told_of_cap > _DAY:

@@ -1,10 +1,9 @@
 """Every log line and event. docs/logs.md lists them, and both are promises to log readers.
 
-The events that every message has are written as text by hand, which costs a third of what the
-JSON encoder does. Lines that qmail does not have are warnings, which its log tools pass through.
+The events that every message has are written as text by hand, which is much cheaper than the
+JSON encoder. Lines that qmail does not have are warnings, which its log tools pass through.
 """
 
-import asyncio
 import json
 import time
 from bisect import bisect_left
@@ -14,9 +13,10 @@ from json.encoder import encode_basestring_ascii as _string
 from typing import Any
 
 from qsend.config.settings import Settings
+from qsend.logs.alerts import RecentAlerts
 from qsend.logs.keeper import Keeper
 from qsend.logs.output import Output
-from qsend.logs.repeats import RecentAlerts, kind_of
+from qsend.logs.repeats import Repeats
 from qsend.model import causes, header
 from qsend.model.dates import iso_time
 from qsend.model.result import DELAYED, Progress, Result
@@ -25,7 +25,6 @@ from qsend.spool.entry import Entry
 from qsend.spool.home import Home
 
 _LONGEST_REPORT = 10_000
-_FOLD_SECONDS = 60
 _DELAY_BOUNDS = (0.1, 0.5, 1, 5, 15, 60, 300, 900, 3600, 4 * 3600, 86400, 7 * 86400)
 _ONE_TOKEN = bytes(
     ord("/") if byte == 10 else byte if 33 <= byte <= 126 and byte != ord("%") else ord("_")
@@ -68,8 +67,7 @@ class Log:
         self._deliveries = 0
         self._last_result: Result | None = None  # often shared by many recipients in a row
         self._last_spelling = ("", "", "", "")
-        self._repeats: dict[tuple[str, str], tuple[int, str]] = {}  # count and latest text
-        self._repeats_timer: asyncio.TimerHandle | None = None
+        self._repeats = Repeats(lambda level, text, count: self._trouble(level, text, None, count))
         self._alerts = RecentAlerts()
         self._results = dict.fromkeys(("success", "deferral", "failure"), 0)
         self._notices = dict.fromkeys(("qsbmf", "dsn", "shortened", "resent"), 0)
@@ -80,7 +78,7 @@ class Log:
         self._keeper.configure(settings.logdays)
 
     def reopen(self) -> None:
-        self._tell_repeats(forget=True)
+        self._repeats.finish()
         self.flush()
         for file in self._out.files:
             file.close()
@@ -105,7 +103,7 @@ class Log:
             self._keeper.start()
         elif event == "stop":
             self._keeper.stop()
-            self._tell_repeats(forget=True)
+            self._repeats.finish()
             self.status("exiting")
         self._write(None, event, pid=pid)
 
@@ -115,12 +113,12 @@ class Log:
 
     def warning(self, text: str, id: int | None = None, *, fold: bool = True) -> None:
         """`fold=False` is for what happens to a message only once, and belongs in its story."""
-        if not (fold and self._is_repeat("warning", text)):
+        if not (fold and self._repeats.absorb("warning", text)):
             self._trouble("warning", text, id)
 
     def alert(self, text: str, id: int | None = None) -> None:
         self._alerts.add(time.time(), text)
-        if not self._is_repeat("alert", text):
+        if not self._repeats.absorb("alert", text):
             self._trouble("alert", text, id)
 
     def queued(self, entry: Entry, fields: bytes) -> None:
@@ -200,31 +198,6 @@ class Log:
             what += f" for {only} recipient{'s' * (only > 1)}"
         line = f"warning: {order} {what} by uid {uid}"
         self._write(line, order, id=id, uid=uid, only=only or None)
-
-    def _is_repeat(self, level: str, text: str) -> bool:
-        """If so, it is counted, and told when the minute is over."""
-        kind = level, kind_of(text)
-        earlier = self._repeats.get(kind)
-        self._repeats[kind] = earlier[0] + 1 if earlier else 0, text
-        self._set_repeats_timer()
-        return earlier is not None
-
-    def _set_repeats_timer(self) -> None:
-        if self._repeats and not self._repeats_timer:
-            loop = asyncio.get_running_loop()
-            self._repeats_timer = loop.call_later(_FOLD_SECONDS, self._tell_repeats)
-
-    def _tell_repeats(self, forget: bool = False) -> None:
-        """Trouble that goes on stays known, so it gets one line a minute."""
-        if self._repeats_timer:
-            self._repeats_timer.cancel()
-        repeats, self._repeats, self._repeats_timer = self._repeats, {}, None
-        for (level, kind), (count, text) in repeats.items():
-            if count:
-                self._trouble(level, text, None, count)
-                if not forget:
-                    self._repeats[level, kind] = 0, text
-        self._set_repeats_timer()
 
     def _trouble(self, level: str, text: str, id: int | None, repeats: int = 0) -> None:
         line = f"{level}: {f'msg {id}: ' if id else ''}{printable(text)}"

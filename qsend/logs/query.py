@@ -76,7 +76,7 @@ class Query:
             not self._keys
             or self.names_message([str(event["id"])])
             or self.names_mailbox(mailboxes)
-            or (event.get("result") == "success" and self._is_queue_id_in(event["reply"] or ""))
+            or (event.get("result") == "success" and self._is_queue_id_in(event.get("reply") or ""))
         )
 
     def names_message(self, names: Iterable[str | None]) -> bool:

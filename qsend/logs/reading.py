@@ -12,9 +12,9 @@ from typing import Any
 
 from qsend.errors import explain
 from qsend.logs import index
+from qsend.logs.alerts import RECENT_SECONDS, RecentAlerts
 from qsend.logs.blocks import UNREADABLE, is_compressed, read_blocks
 from qsend.logs.files import EVENTS
-from qsend.logs.repeats import RECENT_SECONDS, RecentAlerts
 from qsend.model import causes
 from qsend.model.result import DELAYED, FAILED, Result
 from qsend.spool.home import Home

@@ -1,34 +1,41 @@
-"""Telling when trouble is the same trouble again, so that it can be counted instead of repeated."""
+"""Counting trouble that comes again, instead of logging it for every waiting message."""
 
-import re
-from typing import Any
+import asyncio
+from collections.abc import Callable
 
-RECENT_SECONDS = 86400
-_MOST_RECENT = 10
-# A message's id, or a file's name in the spool.
-_NAME = re.compile(r"\d{10,}(?:-\w+)?|tmp-\w+")
+from qsend.logs.alerts import kind_of
 
-
-def kind_of(text: str) -> str:
-    """Equal for the same trouble with different messages."""
-    return _NAME.sub("", text)
+_FOLD_SECONDS = 60
 
 
-class RecentAlerts:
-    """The latest kinds of alert, each with its last time and text and how often it came."""
+class Repeats:
+    """Calls `tell(level, latest text, count)` once a minute for trouble that has come again."""
 
-    def __init__(self) -> None:
-        self._rows: dict[str, dict[str, Any]] = {}
+    def __init__(self, tell: Callable[[str, str, int], None]) -> None:
+        self._tell = tell
+        self._known: dict[tuple[str, str], tuple[int, str]] = {}  # count and latest text
+        self._timer: asyncio.TimerHandle | None = None
 
-    def add(self, time: float, text: str, count: int = 1) -> None:
-        kind = kind_of(text)
-        earlier = self._rows.pop(kind, None)
-        if earlier and time - earlier["time"] < RECENT_SECONDS:
-            count += earlier["count"]
-        self._rows[kind] = {"time": time, "text": text, "count": count}
-        if len(self._rows) > _MOST_RECENT:
-            del self._rows[next(iter(self._rows))]
+    def absorb(self, level: str, text: str) -> bool:
+        """False the first time, when the caller must log it."""
+        kind = level, kind_of(text)
+        earlier = self._known.get(kind)
+        self._known[kind] = earlier[0] + 1 if earlier else 0, text
+        if not self._timer:
+            self._timer = asyncio.get_running_loop().call_later(_FOLD_SECONDS, self._end_minute)
+        return earlier is not None
 
-    def rows(self, now: float) -> list[dict[str, Any]]:
-        """Oldest first."""
-        return [row for row in self._rows.values() if now - row["time"] < RECENT_SECONDS]
+    def finish(self) -> None:
+        """Tell what is owed, and start afresh."""
+        if self._timer:
+            self._timer.cancel()
+        known, self._known, self._timer = self._known, {}, None
+        for (level, _), (count, text) in known.items():
+            if count:
+                self._tell(level, text, count)
+
+    def _end_minute(self) -> None:
+        going_on = [(level, text) for (level, _), (count, text) in self._known.items() if count]
+        self.finish()
+        for level, text in going_on:
+            self.absorb(level, text)

@@ -1,7 +1,11 @@
-"""Commands that answer from the logs."""
+"""Commands that answer from the logs. Their code is loaded only when they are run."""
 
-from qsend.cli import stats
+import contextlib
+import time
+from datetime import UTC, datetime
+
 from qsend.cli.commands.common import Declare, Once, Options, explained, not_empty, with_json
+from qsend.cli.output import parse_span
 from qsend.errors import UsageError
 from qsend.spool.home import Home
 
@@ -10,19 +14,28 @@ _PATTERN = "an address, a domain or a shell pattern"
 
 
 def declare(command: Declare) -> None:
-    since = explained(stats.parse_since)
     add = with_json(command("trace", "a message's whole story, from the logs", _trace)).add_argument
     what = "an id, address, domain, Message-ID, ENVID or the next hop's queue id"
     add("query", nargs="?", type=not_empty, metavar="WHAT", help=what)
-    add("--since", type=since, metavar="WHEN", help=f"look only at what is this recent: {_WHEN}")
+    add("--since", type=_moment, metavar="WHEN", help=f"look only at what is this recent: {_WHEN}")
     add("--failed", action="store_true", help="only mail that failed for good")
 
     job = "totals, delays and causes of trouble, from the logs"
     add = with_json(command("stats", job, _stats)).add_argument
     add("--html", action="store_true", help="print the report as one web page")
-    add("--since", type=since, metavar="WHEN", help=_WHEN)
+    add("--since", type=_moment, metavar="WHEN", help=_WHEN)
     add("--to", dest="recipient", action=Once, type=not_empty, metavar="PATTERN", help=_PATTERN)
     add("--from", dest="sender", action=Once, type=not_empty, metavar="PATTERN", help="the same")
+
+
+@explained
+def _moment(text: str) -> float:
+    with contextlib.suppress(ValueError, OverflowError):
+        moment = datetime.fromisoformat(text)
+        return max(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp(), 0)
+    with contextlib.suppress(ValueError):
+        return max(time.time() - parse_span(text), 0)
+    raise ValueError(f"{text!a} is neither a length of time (4h) nor a date (2026-01-31)")
 
 
 def _trace(home: Home, options: Options) -> None:
@@ -34,6 +47,8 @@ def _trace(home: Home, options: Options) -> None:
 
 
 def _stats(home: Home, options: Options) -> None:
+    from qsend.cli import stats
+
     if options.html and options.json:
         raise UsageError("--html and --json cannot be given together")
     form = "html" if options.html else "json" if options.json else "text"

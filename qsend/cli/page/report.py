@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from importlib import resources
+from pathlib import Path
 from typing import Any
 
 from qsend.cli.page import charts
@@ -13,6 +13,7 @@ from qsend.model import causes
 from qsend.model.dates import iso_time
 from qsend.notices.advice import advice
 
+_STYLE = Markup(Path(__file__).with_name("style.css").read_text())
 _HEAD = (
     '<meta charset="utf-8">'
     '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -25,9 +26,8 @@ _HEAD = (
 
 def page(figures: Row, host: str, ages: Row | None, now: float) -> str:
     """`ages` is the table of that name in `status --json`, or None if the queue cannot be read."""
-    style = resources.files(__package__).joinpath("style.css").read_text()
     title = f"Mail on {', '.join(row['host'] for row in figures['hosts'])}"
-    head = tag("head", Markup(_HEAD), tag("title", title), tag("style", Markup(style)))
+    head = tag("head", Markup(_HEAD), tag("title", title), tag("style", _STYLE))
     body = tag(
         "body",
         tag("header", tag("h1", title), tag("p", _scope(figures, now))),
