@@ -161,9 +161,48 @@ def test_parse_reads_stdin_files_mboxes_and_maildirs(mta, tmp_path):
         (tmp_path / "Maildir" / part).mkdir(parents=True)
         (tmp_path / "Maildir" / part / "1").write_bytes(QSBMF)
     found = mta.json("parse", tmp_path / "mbox", tmp_path / "Maildir", "-", input=DSN)
-    assert [(row["recipient"], row["class"]) for row in found] == [
-        ("bob@far.test", "bad-address")
+    assert [(row["recipient"], row["class"], row["cause"]) for row in found] == [
+        ("bob@far.test", "bad-address", "no-mailbox")
     ] * 5
+
+
+@pytest.mark.parametrize("line_end", [b"\r", b"\r\n"])
+def test_parse_reads_an_mbox_with_other_line_ends(mta, line_end):
+    separator = b"From MAILER-DAEMON Thu Jan  1 00:00:00 2026\n"
+    mbox = (separator + QSBMF + b"\n" + separator + DSN).replace(b"\n", line_end)
+    found = mta.json("parse", input=mbox)
+    assert [row["original_recipient"] for row in found] == [None, "Bob+tea@Far.test"]
+
+
+def complaint(fields, to="b@x.test"):
+    return (
+        "From: postmaster@x.test\nContent-Type: multipart/report; boundary=b\n\n--b\n\n"
+        "Delivery failed to please a@x.test.\n--b\nContent-Type: message/feedback-report\n\n"
+        f"{fields}\n--b\nContent-Type: message/rfc822\n\nTo: {to}\n\nBuy.\n--b--\n"
+    ).encode()
+
+
+@pytest.mark.parametrize(
+    ("message", "recipients"),
+    [
+        (complaint("Feedback-Type: abuse\nOriginal-Rcpt-To: <a@x.test>\n"), ["a@x.test"]),
+        (complaint("Feedback-Type: abuse\n"), ["b@x.test"]),
+        (complaint("Feedback-Type: abuse\n", to="undisclosed-recipients:;"), [""]),
+        (complaint("Feedback-Type: not-spam\n"), []),
+    ],
+    ids=range(4),
+)
+def test_complaints_are_read_only_on_request(message, recipients):
+    assert read_bounce(message) == []
+    assert read_bounce(message, complaints=True) == [
+        Report(recipient, None, "complaint", "2.0.0", "abuse", "other") for recipient in recipients
+    ]
+
+
+def test_parse_has_a_flag_for_complaints(mta):
+    message = complaint("Feedback-Type: abuse\n")
+    assert "not a bounce" in mta.qsend("parse", input=message, status=1)
+    assert mta.json("parse", "--complaints", input=message)[0]["cause"] == "complaint"
 
 
 def test_parse_says_what_it_could_not_read(mta):

@@ -332,3 +332,14 @@ def test_a_long_notice_is_made_and_shortened_in_small_blocks(as_dsn):
     assert max(map(len, blocks + shorter)) < 70_000 < sum(map(len, shorter)) / 4
     notice = b"".join(shorter)
     assert len(read_bounce(notice)) == 2000 and b"shortened" in notice and b"At four" not in notice
+
+
+@pytest.mark.parametrize("as_dsn", [False, True])
+@pytest.mark.parametrize(
+    "local", ["x" * 975, "x" * 990, "é" * 496, "x" * 600 + " " + "x" * 390], ids=range(4)
+)
+def test_an_address_too_long_for_a_line_reads_back(local, as_dsn):
+    notice = write([(Recipient(f"{local}@far.test"), REFUSED)], always_dsn=as_dsn)
+    assert [(r.recipient, r.status) for r in read_bounce(notice)] == [
+        (f"{local}@far.test", "5.1.1")
+    ]

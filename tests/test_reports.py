@@ -6,7 +6,7 @@ import smtplib
 import pytest
 
 from harness.waiting import free_port, wait_for
-from qsend.model.envelope import Recipient
+from qsend.model.envelope import TLS_REQUIRED, Recipient
 from support import ALICE, LETTER, Mta, dsn_groups, refuse
 
 
@@ -112,7 +112,7 @@ def test_verp(mta, net, far):
 
 def test_a_failure_does_not_wait_for_a_stalled_destination(mta, net, far):
     net.domain("tarpit.test", CONNECT=net.stall)
-    mta.start_faulty("import qsend.daemon.rounds as m; m.REPORT_WITHIN_SECONDS = 0.2")
+    mta.start_faulty("import qsend.schedule.planner as m; m.REPORT_WITHIN_SECONDS = 0.2")
     mta.send("no@far.test", "a@tarpit.test")
     net.home.wait()
     assert net.home.reports() == [("no@far.test", "failed", "5.1.1")]
@@ -177,3 +177,38 @@ def test_the_example_of_rfc_3461_section_10(net, tmp_path):
         ("", ["Fred@bombs.test"]),
     ]
     assert lan.recipients == ["Dana@ivory.test"]
+
+
+def test_defaultnotify_warns_with_a_dsn_and_still_bounces_with_qsbmf(mta, net):
+    net.domain("slow.test", RCPT="451 4.3.0 later")
+    mta.set(delaywarning=1, queuelifetime=2, defaultnotify="failure,delay")
+    mta.send("a@slow.test")
+    mta.start()
+    net.home.wait(2)
+    warning, bounce = (mail.data for mail in net.home.inbox)
+    assert dsn_groups(warning)[1]["Action"] == "delayed"
+    assert b"\nHi. This is the qmail-send" in bounce and b"Attempts went on for" in bounce
+
+
+@pytest.mark.parametrize("form", ["auto", "dsn"])
+def test_only_a_refused_rcpt_reads_back_as_a_bad_address(mta, net, form):
+    for stage in ("MAIL", "RCPT", "DATA"):
+        net.domain(f"{stage.lower()}.test", **{stage: "550 5.1.1 no such user"})
+    mta.set(bounceformat=form)
+    mta.send("a@mail.test", "a@rcpt.test", "a@data.test")
+    mta.once()
+    rows = [row for mail in net.home.inbox for row in mta.json("parse", input=mail.data)]
+    assert {row["recipient"]: row["cause"] for row in rows} == {
+        "a@mail.test": "sender-refused",
+        "a@rcpt.test": "no-mailbox",
+        "a@data.test": "unknown",
+    }
+
+
+def test_a_requiretls_notice_reaches_a_sender_whose_server_has_no_tls(mta, net):
+    net.domain("clear.test")
+    mta.send("a@clear.test", tls_request=TLS_REQUIRED)
+    mta.once()
+    [bounce] = (mail.data for mail in net.home.inbox)
+    assert b"Subject: tea" in bounce and b"At four" not in bounce and not mta.maildir()
+    assert mta.json("parse", input=bounce)[0]["cause"] == "tls-policy"

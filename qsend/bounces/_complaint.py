@@ -6,6 +6,7 @@ from qsend.bounces._report import Finding, Report
 from qsend.model import header
 from qsend.model.text import decode, encode
 
+_DELIVERED = "2.0.0"  # or nobody could have complained
 _NO_COMPLAINT = ("not-spam", "auth-failure")  # RFC 6430 and RFC 6591 use the same format
 
 
@@ -18,6 +19,6 @@ def read(report: Part, returned: Part | None) -> list[Finding]:
     named = b" ".join(header.values(fields.fields, b"(?:original-rcpt-to|removal-recipient)"))
     recipients = _prose.unique(_prose.addresses(named)) or _prose.only_recipient(returned) or [""]
     return [
-        Finding(Report(recipient, None, "complaint", "", kind, "other"), "complaint")
+        Finding(Report(recipient, None, "complaint", _DELIVERED, kind, "other"), "complaint")
         for recipient in recipients
     ]

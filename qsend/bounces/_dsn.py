@@ -1,6 +1,7 @@
 """The fields of a delivery status notification (RFC 3464), with the prose above them."""
 
 import contextlib
+import json
 import re
 from collections.abc import Iterator
 from itertools import pairwise
@@ -16,9 +17,18 @@ _FIELD = re.compile(
     rf"\n({_NAME})[ \t]*+:(.*+(?:\n(?!{_NAME}[ \t]*+:)[ \t]*+\S.*+)*+)(?=(\n[ \t]*+\n)?)"
 )
 _FIELDS_BEGIN = re.compile(r"\n(?i:reporting-mta|final-recipient|original-recipient):")
+_COPY_BEGINS = re.compile(
+    r"\n(?i:content-type: *(?:message/rfc822|text/rfc822-headers)|received:|return-path:)"
+)
 _ONCE_IN_A_GROUP = ("final-recipient", "original-recipient", "action")
 _WORD = re.compile(r"\s*([a-z]*)")
 _DIAGNOSTIC_TYPE = re.compile(r"^[\w-]+ ?; ?")
+_JSON_NAMES = {
+    "emailAddress": "Final-Recipient",
+    "action": "Action",
+    "status": "Status",
+    "diagnosticCode": "Diagnostic-Code",
+}
 _ACTIONS = {
     **{action: action for action in ("failed", "delayed", "delivered", "relayed", "expanded")},
     "failure": "failed",  # the 1995 draft
@@ -48,9 +58,24 @@ def read(fields: str, prose: str) -> list[Finding]:
 
 def read_inline(text: str) -> list[Finding]:
     """A report that has no MIME part for its fields."""
-    if "-recipient" not in text.lower():
+    if "l-recipient" not in text.lower():  # Final or Original
         return []
+    text = _COPY_BEGINS.split("\n" + text, 1)[0]
     return read(text, _FIELDS_BEGIN.split(text, 1)[0])
+
+
+def read_json(text: str) -> list[Finding]:
+    """The same fields as JSON, as Amazon SES mails them. Sendmail ends a broken line with "!"."""
+    try:
+        notice = json.JSONDecoder().raw_decode(text.replace("!\n ", ""))[0]
+        notice = json.loads(notice["Message"]) if "Message" in notice else notice
+        groups = [
+            "".join(f"{name}: {one_line(each.get(key, ''))}\n" for key, name in _JSON_NAMES.items())
+            for each in notice["bounce"]["bouncedRecipients"]
+        ]
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return []
+    return read("\n".join(groups), "")
 
 
 def _key(recipient: str) -> str:

@@ -16,7 +16,7 @@ _CHARSET = re.compile(r'(?i)charset\s*=\s*"?([\w.-]+)')
 _LINE_BREAK = re.compile(r"(?i)<(?:br|/?p|/?div|/tr)\b[^<>]*>")
 _TAG = re.compile(r"<[^<>@]*>|<a\s[^<>]*>")
 # How `lines.fit` breaks a line that has no blank to break at, as a very long address has none.
-_CUT_LINE = re.compile(rb"\n (?<=[^ \n]{%d}\n )" % (LONGEST_LINE // 2 - 3))
+_CUT_LINE = re.compile(rb"\n (?<=\S{490}\n )(?<=.{%d}\n )" % (LONGEST_LINE - 3))
 _RETURNED = ("message/rfc822", "message/global", "message/global-headers", "text/rfc822-headers")
 
 

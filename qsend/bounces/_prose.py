@@ -7,7 +7,7 @@ from qsend.bounces._report import Finding, best_status, finding
 from qsend.model import causes, header
 
 _LOCAL = r"\w.+=&'#%/-"
-_ADDRESS = re.compile(rf"(?<![{_LOCAL}])[.'-]*+([{_LOCAL}]++@[\w-]++(?:\.[\w-]++)++)")
+_ADDRESS = re.compile(rf"(?<![{_LOCAL}])[.'-]*+([{_LOCAL}]++@[\w-]++(?:(?:\.[\w-]++)++|(?=>)))")
 
 _COPY_BEGINS = re.compile(
     r"\n(?i:(?:(?:x-)?received|return-path|dkim-signature|arc-seal|mime-version|message-id):"
@@ -19,36 +19,38 @@ _LINE_START = re.compile(r"""[\s<"'(\[*>-]*""")
 _NOTHING_MORE = re.compile(r"[\W_]*")
 # What stands before an address that is not a failed recipient's.
 _SOMEONE_ELSE = re.compile(
-    r"(?i)\b(?:from|sender|contact|assistance|help|questions?|reply-to|message-?id|id|subject)\b"
+    r"(?i)\b(?:(?<!generated )(?<!expanded )from|sender|contact|assistance|help|questions?"
+    r"|reply-to|message-?id|id|subject)\b"
     r"(?!.*\b(?:to|for|recipients?)\b(?<!mail to)(?<!write to))|^\s*(?:to|b?cc|subject):|://\S*$"
 )
 _ROBOT = re.compile(r"(?i)(?:postmaster|mailer-daemon|abuse|support|help\w*)@")
 _TRANSCRIPT = re.compile(r"\s*(?:<<<|[45]\d\d\b)")
+_REPLY_CODE = re.compile(r"[45]\d\d[ :-](?!\d{3})")
+_BEFORE_REPLY = tuple("\n:<>'(#")
 # A server's reply runs to the end of its paragraph, or of its lines in a transcript.
-_REPLY = re.compile(
-    r"(?m)<<< ([45]\d\d\b.*(?:\n<<< .*)*)"
-    r"|(?:^[ \t]{0,20}|[:>] {0,3}|['(#])([45]\d\d[ :-](?!\d{3}).*(?:\n.*\S.*)*)"
-)
+_PARAGRAPH = re.compile(r".*(?:\n.*\S.*)*")
+_TRANSCRIPT_LINES = re.compile(r".*(?:\n<<< .*)*")
+_MOST_TEXT = 4000
+_NEARBY = 400  # characters; further from an address, words are general advice
 
 
 def read(words: str, recipients: list[str], action: str) -> list[Finding]:
     texts = beside(words, recipients)
-    first = texts[""][-2000:]
-    reply_first = _REPLY.search(first)
+    first = texts[""][-_MOST_TEXT:]
     findings = []
     for recipient in recipients:
-        text = texts.get(recipient.lower(), "")
-        found = _finding(recipient, action, text)
-        # The reason may come first, or the text may not name the recipient at all.
-        if (found.cause == causes.UNKNOWN or reply_first) and not _REPLY.search(text):
-            earlier = _finding(recipient, action, f"{first}\n\n{text}")
-            found = found if earlier.cause == causes.UNKNOWN and text else earlier
+        # The reason may come before the addresses, and the text may not name this one at all.
+        text = texts.get(recipient.lower()) or first
+        reply = _reply(text) or _reply(first)
+        found = _finding(recipient, action, reply or text[:_NEARBY], text)
+        if found.cause == causes.UNKNOWN and not reply:
+            above = _finding(recipient, action, first[-_NEARBY:], text)
+            found = found if above.cause == causes.UNKNOWN else above
         findings.append(found)
     return findings
 
 
-def _finding(recipient: str, action: str, text: str) -> Finding:
-    said = reason(text)
+def _finding(recipient: str, action: str, said: str, text: str) -> Finding:
     return finding(recipient, None, action, best_status(said, action), said, text)
 
 
@@ -57,9 +59,18 @@ def own_words(text: str) -> str:
 
 
 def reason(text: str) -> str:
-    """The server's reply if there is one: the advice around it names every possible cause."""
-    reply = _REPLY.search(text[:8000])
-    return (reply[1] or reply[2] if reply else text)[:2000]
+    return _reply(text) or text[:_NEARBY]
+
+
+def _reply(text: str) -> str:
+    """A server's reply is better evidence than the advice around it, which names every cause."""
+    text = "\n" + text[:_MOST_TEXT]
+    for code in _REPLY_CODE.finditer(text):
+        before = text[: code.start()].rstrip(" \t")
+        if before.endswith(_BEFORE_REPLY):
+            lines = _TRANSCRIPT_LINES if before.endswith("<<<") else _PARAGRAPH
+            return next(lines.finditer(text, code.start()))[0]
+    return ""
 
 
 def recipients(words: str, senders: set[str]) -> list[str]:
@@ -68,8 +79,8 @@ def recipients(words: str, senders: set[str]) -> list[str]:
     in_sentences: list[str] = []
     in_replies: list[str] = []
     for line in words.split("\n"):
-        first = "@" in line and not line.startswith("> ") and _ADDRESS.search(line)
-        if not first:
+        first = "@" in line and _ADDRESS.search(line)
+        if not first or (line.startswith("> ") and line[2:].strip() != first[1]):  # a quotation
             continue
         if _LINE_START.fullmatch(line, 0, first.start(1)):
             found = [first[1]]
@@ -122,10 +133,16 @@ def beside(words: str, recipients: list[str]) -> dict[str, str]:
     A line belongs to the recipient it names, or else to the one named last.
     """
     wanted = {recipient.lower() for recipient in recipients}
-    lines: dict[str, list[str]] = {"": []}
-    owner = ""
-    for line in words.split("\n"):
-        if "@" in line and (not owner or len(wanted) > 1):
-            owner = next((name for name in _ADDRESS.findall(line.lower()) if name in wanted), owner)
-        lines.setdefault(owner, []).append(line)
-    return {name: "\n".join(own) for name, own in lines.items()}
+    pieces: dict[str, list[str]] = {"": []}
+    owner, start = "", 0
+    words += "\n"
+    at = words.find("@")
+    while at >= 0 and (not owner or len(wanted) > 1):
+        line, end = words.rfind("\n", 0, at) + 1, words.find("\n", at)
+        named = [name for name in _ADDRESS.findall(words[line:end].lower()) if name in wanted]
+        if named and named[0] != owner:
+            pieces.setdefault(owner, []).append(words[start:line])
+            owner, start = named[0], line
+        at = words.find("@", end)
+    pieces.setdefault(owner, []).append(words[start:])
+    return {name: "".join(own) for name, own in pieces.items()}

@@ -1,16 +1,11 @@
 """Which format a message is in. The standards come first, and free text last."""
 
-import re
-
 from qsend.bounces import _complaint, _dsn, _mime, _prose, _qsbmf
-from qsend.bounces._origin import Origin
+from qsend.bounces._origin import Origin, is_answer
 from qsend.bounces._report import Finding, Report
 from qsend.model import causes
 
 _REPORT_TYPES = ("message/delivery-status", "message/global-delivery-status")
-_COPY_BEGINS = re.compile(
-    r"\n(?i:content-type: *(?:message/rfc822|text/rfc822-headers)|received:|return-path:)"
-)
 
 
 def read_bounce(message: bytes, *, complaints: bool = False) -> list[Report]:
@@ -26,16 +21,18 @@ def findings(message: bytes, complaints: bool) -> list[Finding]:
     parts, returned = _mime.own_parts(top)
     if feedback := next((part for part in parts if part.kind == "message/feedback-report"), None):
         return _complaint.read(feedback, returned) if complaints else []
-    origin = Origin(top)
     text = _mime.plain_text(parts)
-    if origin.is_answer(text):
+    if top.kind != "multipart/report" and is_answer(top, text):
         return []
     for part in parts:
         if part.kind in _REPORT_TYPES and (found := _dsn.read(part.text(), text)):
-            return found
+            return _with_addresses(found, top)
+    if text.startswith("{") and (found := _dsn.read_json(text)):
+        return found
+    origin = Origin(top)
     if text.startswith(_qsbmf.GREETING) and origin.may_be_qmail and (found := _qsbmf.read(text)):
         return found
-    if origin.may_be_system and (found := _dsn.read_inline(_COPY_BEGINS.split("\n" + text, 1)[0])):
+    if origin.may_be_system and (found := _dsn.read_inline(text)):
         return found
     return _read_free_text(top, origin, text, returned)
 
@@ -46,20 +43,35 @@ def _normalised(message: bytes) -> _mime.Part:
     message = message.removeprefix(b"\xef\xbb\xbf")
     if b"\r" in message:
         message = message.replace(b"\r\n", b"\n")
-        if message.count(b"\r") > message.count(b"\n"):
+        if b"\r" in message and message.count(b"\r") > message.count(b"\n"):
             message = message.replace(b"\r", b"\n")
     message = message.lstrip(b"\n")
     is_bare_body = message.startswith(_qsbmf.GREETING.encode())
     return _mime.Part((b"\n\n" if is_bare_body else b"\n") + message)
 
 
+def _with_addresses(found: list[Finding], top: _mime.Part) -> list[Finding]:
+    """Exim names a failed pipe or file as the recipient, and its address only in the header."""
+    if not any(each.report.recipient.startswith(("|", "/")) for each in found):
+        return found
+    named = _prose.addresses(top.field(b"x-failed-recipients"))
+    if len(named) != len(found):
+        return found
+    return [
+        each._replace(report=each.report._replace(recipient=recipient))
+        if each.report.recipient.startswith(("|", "/"))
+        else each
+        for each, recipient in zip(found, named, strict=True)
+    ]
+
+
 def _read_free_text(
     top: _mime.Part, origin: Origin, text: str, returned: _mime.Part | None
 ) -> list[Finding]:
     words = _prose.own_words(text)
-    action = origin.action(words, returns_copy=returned is not None)
     if named := _prose.addresses(top.field(b"x-failed-recipients")):
-        return _prose.read(words, _prose.unique(named), action or "failed")
+        return _prose.read(words, _prose.unique(named), "failed")
+    action = origin.action(words, returns_copy=returned is not None)
     if origin.may_be_system and (found := _qsbmf.read(words, action or "failed")):
         return found
     if not action:
@@ -68,7 +80,8 @@ def _read_free_text(
     if named := _prose.recipients(words, senders):
         return _prose.read(words, named, action)
     copy = returned or _mime.Part(b"\n\n" + text[len(words) :].encode(errors="replace"))
-    return [_unsure(found) for found in _prose.read(words, _prose.only_recipient(copy), action)]
+    named = [only for only in _prose.only_recipient(copy) if only.lower() not in senders]
+    return [_unsure(found) for found in _prose.read(words, named, action)]
 
 
 def _unsure(found: Finding) -> Finding:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from qsend.model import causes
 
 _OUR_CODE = re.compile(r"\(#([45]\.\d{1,3}\.\d{1,3})\)", re.A)
-_REPLY_CODE = re.compile(r"(?:^|said: )([45])\d\d\b", re.M)
+_REPLY_CODE = re.compile(r"(?:\n|said: )([45])\d\d\b")
 
 
 class Report(NamedTuple):
@@ -29,13 +29,14 @@ def finding(
     recipient: str, original: str | None, action: str, status: str, said: str, beside: str = ""
 ) -> Finding:
     """`beside` is the prose about the recipient, which may tell the stage of the refusal."""
+    said = one_line(said)
     cause, category = None, "success"
     if action == "failed":
         cause = causes.of_report(status, said, beside)
         category = causes.category(cause)
     elif action == "delayed":
         cause, category = causes.of_report("4" + status[1:], said, beside), "temporary"
-    return Finding(Report(recipient, original, action, status, one_line(said), category), cause)
+    return Finding(Report(recipient, original, action, status, said, category), cause)
 
 
 def one_line(text: str) -> str:
@@ -44,12 +45,14 @@ def one_line(text: str) -> str:
 
 def status_in(text: str) -> str:
     match = causes.STATUS.search(text)
-    return ".".join(str(int(number)) for number in match.groups()) if match else ""
+    return f"{match[1]}.{int(match[2])}.{int(match[3])}" if match else ""
 
 
 def best_status(reason: str, action: str) -> str:
     """For a format that has no field for it."""
     if ours := _OUR_CODE.findall(reason):
         return str(ours[-1])
-    theirs = _REPLY_CODE.search(reason)
-    return status_in(reason) or f"{theirs[1] if theirs else 4 if action == 'delayed' else 5}.0.0"
+    if status := status_in(reason):
+        return status
+    theirs = _REPLY_CODE.search("\n" + reason)
+    return f"{theirs[1] if theirs else 4 if action == 'delayed' else 5}.0.0"

@@ -128,7 +128,7 @@ def of_report(status: str, said: str, beside: str = "") -> str:
     stage, after = stages.ours(story)
     said = _REPORTERS_CODE.sub("", after or said)
     reply = _REPLY_CODE.search(":" + said)
-    codes = frozenset(f"{subject}.{detail}" for _, subject, detail in STATUS.findall(said))
+    codes = frozenset([f"{subject}.{detail}" for _, subject, detail in STATUS.findall(said)])
     words = wording.without_names(_FRAMING.sub(" ", " " + _AFTER_ADDRESS.sub("@ address ", said)))
     return _weigh(status, stage or stages.theirs(story), reply[1] if reply else "", codes, words)
 
@@ -143,7 +143,9 @@ def _weigh(status: str, stage: str, reply_class: str, quoted: frozenset[str], wo
     every = quoted | {status[2:]}
     trusted = quoted if reply_class else every
     is_final = "4" not in (status[:1], reply_class) and "4.7" not in every
-    about_recipient = is_final and stage in ("", stages.RCPT)
+    # X.2.X says the mailbox exists (RFC 3463 section 3.3). Filters send it with "user unknown".
+    is_doubtful = "user unknown" in words and any(code.startswith("2.") for code in quoted)
+    about_recipient = is_final and (stage == stages.RCPT or not (stage or is_doubtful))
     if about_recipient and "4.1" in quoted and "recipient address rejected: access denied" in words:
         return "no-mailbox"  # Microsoft's answer for a recipient that is not in its directory
     refusal = wording.REFUSALS.cause(words)

@@ -21,7 +21,7 @@ _OUR_SENTENCES = {
     "failed after i sent the message.": DATA,
 }
 _NAMED_COMMAND = re.compile(
-    r" (?:reply to|after|for|like our|>>>) (?:pipelined |sending |end of |final )?"
+    r" (?:reply to|after|following|for|like our|>>>) (?:pipelined |sending |end of |final )?"
     r"(rcpt|helo|ehlo|initial connection|mail from|mail command|data\b|text command)"
 )
 _STAGE_OF_WORD = {"rcpt": RCPT, "mail": MAIL, "data": DATA, "text": DATA}

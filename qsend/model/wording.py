@@ -24,14 +24,14 @@ class Phrases:
 
     def cause(self, words: str) -> str:
         """The first cause that has a phrase among the words, which are in lower case."""
-        ranks = [match.lastindex or 0 for match in self._any.finditer(words)]
+        ranks = [match.lastindex or 0 for match in self._any.finditer(f" {words}")]
         return list(self._patterns)[min(ranks) - 1] if ranks else ""
 
     @functools.cached_property
     def _any(self) -> re.Pattern[str]:
         """One pass for all causes. The empty group after each tells which one matched."""
         choices = "|".join(f"(?:{pattern})()" for pattern in self._patterns.values())
-        return re.compile(rf"\b(?=\w)(?={choices})")
+        return re.compile(rf"\W(?=[^\W\d]|5\.)(?={choices})")
 
 
 _HOST = r"(?:ips?|hosts?|client|network|mta|your (?:\w+ )?server)\b"
@@ -79,7 +79,8 @@ REFUSALS = Phrases(
 PASSING_TROUBLE = Phrases(
     {
         "unreachable": r"timed? ?out|connection (?:refused|reset|died)|(?:un|not )reachable"
-        r"|(?:unable to|could ?n.?t|cannot) (?:connect|establish)|no route to|did not respond",
+        r"|(?:unable to|could ?n.?t|cannot) (?:connect|establish)|no route to|did not respond"
+        r"|requests to connect",
         "try-later": r"try(?<!and try) again|later\b|temporar|(?:message|envelope|time) expired"
         r"|queue too long|(?:multiple|many) retries|long (?:time|failure period)",
     }
@@ -94,7 +95,8 @@ BAD_ADDRESSES = Phrases(
         "no-mailbox": rf"{_UNKNOWN} (?:(?:local|destination|final delivery|virtual|or illegal) )?"
         rf"{_MAILBOX}(?! error)|(?:{_MAILBOX}|to reach){_IS}{_MISSING}|recip(?:ient)?notfound"
         r"|no (?:mail ?box|account by|such person)|doesn.t have an? (?:\S+ )?account"
-        r"|unknown local.part|5\.1\.0 address rejected|utilisateur inconnu|destinataire invalide"
+        r"|not listed in .{0,30}(?:directory|address book)|unknown local.part"
+        r"|5\.1\.0 address rejected|utilisateur inconnu|destinataire invalide"
         r"|usuario desconocido|unbekannter (?:benutzer|empfänger)|ディレクトリには見つかりません"
         # The stock text of a 550 counts only if no other reason follows it.
         r"|mailbox (?:is )?unavailable(?!.*[a-z]{4})",

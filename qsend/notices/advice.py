@@ -1,8 +1,4 @@
-"""For each cause: what happened, whose problem it is, and what the sender can do.
-
-Other systems' bounce readers search a whole notice for phrases such as "user unknown" and "quota",
-so the advice keeps clear of them: it must not change what they read in the server's reply.
-"""
+"""For each cause: what happened, whose problem it is, and what the sender can do."""
 
 ADVICE = {
     "no-mailbox": "There is no mailbox with this address. Look for a typing mistake, or ask the "

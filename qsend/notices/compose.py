@@ -49,10 +49,6 @@ def again(refused: Envelope, content: Iterator[bytes]) -> tuple[str, Envelope, I
     return "shortened", envelope, _shortened(content)
 
 
-def shorten(content: Iterator[bytes]) -> bytes:
-    return b"".join(_shortened(content))
-
-
 def _shortened(content: Iterator[bytes]) -> Iterator[bytes]:
     """One of our notices, with its returned copy cut down to the header."""
     start = b""

@@ -13,7 +13,6 @@ SENDER = "sender"
 WARNING = "warning"  # the sender, by `defaultnotify`; kept apart, so failures can stay QSBMF
 POSTMASTER = "postmaster"  # a double bounce
 AGAIN = "again"  # the same notice, with only the header of the original, or without REQUIRETLS
-SHORTER = AGAIN
 DEAD = "dead"  # a triple bounce: a log line and a copy in queue/dead/
 
 
@@ -59,15 +58,6 @@ def owed(
                     who = WARNING
                 notices.setdefault(who, {})[index] = state
     return notices
-
-
-def unreported(
-    envelope: Envelope,
-    progress: Iterable[tuple[int, Progress | None]],
-    born: float,
-    delay_warning: int,
-) -> dict[str, dict[int, Progress]]:
-    return owed(envelope, progress, born, Schedule(1, 1, delay_warning))
 
 
 def _could_go_again(notice: Envelope, result: Result) -> bool:

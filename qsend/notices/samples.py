@@ -56,7 +56,7 @@ def result(kind: str, cause: str | None) -> Result:
     if cause not in _FAILURES:
         raise ValueError(f"{cause!a} is not a cause; choose from {', '.join(_FAILURES)}")
     status, text, reply = _FAILURES[cause]
-    action = DELAYED if kind == DELAYED else FAILED
+    action = DELAYED if kind == DELAYED else FAILED  # a sample shows even a cause that is final
     return Result(action, status, text, reply, host="mx.example.com" * (_IP in text))
 
 

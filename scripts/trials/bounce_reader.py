@@ -18,6 +18,8 @@ from qsend.model import causes
 
 _NOT_FAILURES = ("feedback", "vacation", "delivered")
 _BAD = ("userunknown", "hostunknown", "hasmoved", "suspend")
+# Sisimai says these of a null MX, and of "no such user" whenever it cannot see a RCPT.
+_PERHAPS_BAD = ("notaccept", "filtered")
 _ROUNDS = 5
 # Prints the CPU time of its best round. The first round, which loads modules, is never the best.
 _SISIMAI = """
@@ -50,6 +52,7 @@ def main() -> None:
     print(_share("other mail read as a failure", totals["false"], totals["others"]))
     print(_share("bad addresses found", totals["found"], totals["bad"]))
     print(_share("bad-address verdicts that differ", totals["disputed"], totals["verdicts"]))
+    print(_share("  without notaccept and filtered", totals["refuted"], totals["verdicts"]))
     if paths:
         _compare_speed(paths)
 
@@ -70,7 +73,8 @@ def _score(path: Path, reasons: dict[str, str]) -> Counter[str]:
         report, is_bad = found.get(address), failed.get(address) in _BAD
         called_bad = bool(report and report.category == "bad-address")
         score.update(bad=is_bad, found=is_bad and called_bad, verdicts=called_bad)
-        score.update(disputed=called_bad and not is_bad)
+        if called_bad and not is_bad:
+            score.update(disputed=1, refuted=failed.get(address) not in _PERHAPS_BAD)
         if report and called_bad != is_bad:
             verdict = f"expected {failed.get(address)}, read {report.category}"
             print(f"{path.name}: {verdict}: {report.diagnostic[:200]!a}")
@@ -92,7 +96,8 @@ def _compare_speed(paths: list[Path]) -> None:
         start = time.process_time()
         for path in paths:
             causes._weigh.cache_clear()  # or a later round would only look its answers up
-            read_bounce(path.read_bytes())
+            with open(path, "rb", buffering=0) as file:
+                read_bounce(file.read())
         return time.process_time() - start
 
     ours = min(one_round() for _ in range(_ROUNDS))
