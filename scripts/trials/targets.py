@@ -127,7 +127,7 @@ def journals(data: bytes) -> None:
 
 def bounces(data: bytes) -> None:
     for report in read_bounce(data, complaints=True):
-        assert report.action and (report.category == "complaint" or report.status[0] in "245")
+        assert report.action and (report.action == "complaint" or report.status[0] in "245")
         assert report.category != "bad-address" or report.action == FAILED
 
 
