@@ -1,7 +1,9 @@
 """A small internet on loopback, and a qsend inside it."""
 
+import contextlib
 import email
 import json
+import os
 import re
 import signal
 import ssl
@@ -164,6 +166,16 @@ class Mta(Instance):
     def move_clock(self, seconds):
         (self.path / "clock.new").write_text(str(seconds))
         (self.path / "clock.new").rename(self.path / "clock")
+
+    @contextlib.contextmanager
+    def frozen_writer(self):
+        pid = self.daemon.pid
+        writer = int(Path(f"/proc/{pid}/task/{pid}/children").read_text().split()[0])
+        os.kill(writer, signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            os.kill(writer, signal.SIGCONT)
 
     def flush(self):
         self.signal(signal.SIGALRM)

@@ -75,7 +75,7 @@ class RemoteCourier:
         """Whether there is reason to go on."""
         job, delivery.comes_back = delivery.job, False
         inherited = self._inherited.pop(job, None)
-        reused = inherited or (None if delivery.needs_new_session else self._pool.take(host))
+        reused = inherited or self._pool.take(host, delivery.opened_after)
         try:
             session = reused or await self._dial(job, host)
         except NoSession as failure:

@@ -1,5 +1,7 @@
 """One job's use of sessions: its transactions, and what they show about the server."""
 
+import math
+import time
 from collections.abc import Callable
 
 from qsend.courier import Job
@@ -17,6 +19,7 @@ class Delivery:
         self.job = job
         self.remaining = dict(job.recipients)
         self.needs_new_session = False  # at the same host, at once
+        self.opened_after = 0.0  # an older session will not do
         self.comes_back = False  # to the same host
         self._doubts_chain = False
         self._outgoing = outgoing
@@ -69,6 +72,8 @@ class Delivery:
             )
             if self._judge_chain(transaction, session) or is_worn:
                 self.needs_new_session = True
+                # Once, another job's new session will do; after that only its own.
+                self.opened_after = math.inf if self.opened_after else time.monotonic()
                 return
             if objection and (transaction.is_throttle or connection.broken):
                 job.guide.observe(Outcome.THROTTLED, objection)
@@ -83,15 +88,13 @@ class Delivery:
             self._setbacks.setdefault(index, []).append(result)
 
     def _judge_chain(self, transaction: Transaction, session: Session) -> bool:
-        """Tell the scheduler whether chaining works here. True if it went wrong."""
+        """True if chaining may have gone wrong. If it did, the scheduler is told."""
         connection = session.connection
         dropped = transaction.is_ahead and transaction.is_in_doubt
         ignored = transaction.is_behind and connection.broken == IGNORED_CHAIN
         failed = transaction.is_confused or dropped or ignored
         if failed or (self._doubts_chain and transaction.takes_sender):
             self.job.guide.observe(Outcome.MISCHAINED)
-        elif transaction.is_behind and transaction.takes_sender:
-            self.job.guide.observe(Outcome.CHAINED)
         self._doubts_chain = transaction.is_doubted
         return failed or transaction.is_doubted
 

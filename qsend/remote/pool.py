@@ -17,9 +17,10 @@ class Pool:
         self._by_server: dict[tuple[str, int], list[Session]] = {}
         self._timer: asyncio.TimerHandle | None = None
 
-    def take(self, host: Host) -> Session | None:
+    def take(self, host: Host, opened_after: float) -> Session | None:
         for session in reversed(self._by_server.get((host.ip, host.port), ())):
-            if session.host.terms == host.terms and not session.connection.broken:
+            is_usable = session.opened > opened_after and not session.connection.broken
+            if is_usable and session.host.terms == host.terms:
                 self._remove(session)
                 session.host = host
                 return session

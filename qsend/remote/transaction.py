@@ -12,6 +12,7 @@ from qsend.remote import signs
 from qsend.remote.commands import Group, envelope_commands, is_ascii
 from qsend.remote.outgoing import Outgoing
 from qsend.remote.session import Session
+from qsend.schedule.health import Outcome
 
 POSSIBLE_DUPLICATE = "Possible duplicate!"
 
@@ -64,6 +65,8 @@ class Transaction:
         session.needs_reset, self.follows_success = True, session.connection.accepted > 0
         self.takes_sender = bool(replies) and replies[0].code < 300
         results, accepted = self._read_envelope(group, replies)
+        if self.is_behind and self.takes_sender and not self.is_confused:
+            self._job.guide.observe(Outcome.CHAINED)
         to_data = replies[-1] if len(replies) == len(commands) else None
         if accepted and to_data and to_data.code == 354:
             is_whole = len(results) + len(accepted) == len(group)

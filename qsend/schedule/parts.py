@@ -27,7 +27,7 @@ class Lane:
     """The mail that is due for one destination. Its senders take turns."""
 
     __slots__ = (
-        "asleep_until", "connections", "destination", "expires", "flows", "is_fresh", "is_located",
+        "asleep_until", "connections", "destination", "expires", "flows", "is_located",
         "is_locating", "is_untried", "not_before", "order", "routes", "setbacks", "size", "turns",
     )  # fmt: skip
 
@@ -40,14 +40,13 @@ class Lane:
         self.size = 0  # entries
         self.turns = self.connections = 0  # a turn that waits for its next host has no connection
         self.expires = self.not_before = self.asleep_until = 0.0
-        self.is_located = self.is_locating = self.is_fresh = self.is_untried = False
+        self.is_located = self.is_locating = self.is_untried = False
 
     def push(self, sender: str, entry: int, is_fresh: bool) -> None:
         is_fresh = is_fresh and len(self.flows.get((sender, True), b"")) < 8 * MOST_FRESH
         if (key := (sender, is_fresh)) not in self.flows:
             self.flows[key] = Ids()
             self.order.add(key, is_fresh)
-            self.is_fresh |= is_fresh
         self.flows[key].push(entry)
         self.size += 1
 
@@ -56,7 +55,7 @@ class Lane:
 
     def pass_on(self, drop_first: bool) -> None:
         """The sender whose turn it was goes to the back."""
-        key, self.is_fresh = self.order.remove(self.order.first()), False
+        key = self.order.remove(self.order.first())
         if drop_first:
             self.flows[key].take()
             self.size -= 1

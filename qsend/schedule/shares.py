@@ -177,12 +177,14 @@ class Shares:
             if not lane.is_locating:
                 lane.is_locating = True
                 # One that DNS has answered for does not wait behind those that it ignores.
-                self._locate(lane) if lane.routes else self._unlocated.add(lane, lane.is_fresh)
+                self._locate(lane) if lane.routes else self._unlocated.add(
+                    lane, bool(lane.order.fresh)
+                )
         elif lane.turns < self.limits.per_server:
             at, wait_until = _choose(lane, now)
             if wait_until <= now:
                 server = lane.routes[at][1] if at < len(lane.routes) else self._nowhere
-                server.lanes.add(lane, lane.is_fresh)
+                server.lanes.add(lane, bool(lane.order.fresh))
                 self._offer(server, now)
             elif wait_until != lane.asleep_until:
                 lane.asleep_until = wait_until

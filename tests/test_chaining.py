@@ -1,0 +1,166 @@
+"""The next envelope behind the final dot, with servers that understand it and that do not."""
+
+import itertools
+import signal
+import threading
+import time
+
+import pytest
+
+from harness.waiting import wait_for
+from support import HANG_UP, LETTER, Peer, refuse
+
+EVERYONE = sorted(f"u{n}@far.test" for n in range(12))
+
+
+def far_with(net, on_chain=lambda handler: None, **options):
+    """A server that notes what arrived together with each final dot, and may then misbehave."""
+
+    class Watchful(Peer.handler):
+        def send(self, reply):
+            is_verdict, self.in_message = getattr(self, "in_message", False), reply[:3] == "354"
+            if is_verdict:
+                self.connection.setblocking(False)
+                far.behind.append(self.rfile.peek()[:4])
+                self.connection.setblocking(True)
+                if far.behind[-1] == b"MAIL":
+                    reply = on_chain(self) or reply
+            return super().send(reply)
+
+    far = net.domain("far.test", behind=[], **options)
+    far.RequestHandlerClass = Watchful
+    return far
+
+
+@pytest.fixture
+def backlog(mta):
+    mta.set(concurrencydestination=1)
+    for address in EVERYONE:
+        mta.send(address, content=LETTER + address.encode() + b"\n")
+
+
+def test_each_envelope_comes_with_the_dot_before_it(mta, net, backlog):
+    far = far_with(net)
+    mta.once()
+    assert far.behind == [b"MAIL"] * 11 + [b""] and len(far.clients) == 1
+    assert all(mail.data.endswith(f"{mail.recipients[0]}\n".encode()) for mail in far.inbox)
+
+
+def test_not_without_pipelining(mta, net, backlog):
+    far = far_with(net, extensions=[])
+    mta.once()
+    assert far.behind == [b""] * 12
+
+
+def test_each_reply_stays_with_its_message(mta, net, backlog):
+    def verdict(text):
+        return "554 5.7.1 spam" if "u5@" in text else "452 4.2.2 full" if "u7@" in text else None
+
+    far = far_with(net, RCPT=refuse("u2@", "u6@"), DOT=verdict)
+    mta.once()
+    troubled = {"u2": "5.1.1", "u5": "5.7.1", "u6": "5.1.1", "u7": "4.2.2"}
+    assert {who: status for who, _, status in mta.outcomes() if who in EVERYONE} == {
+        who: troubled.get(who.partition("@")[0], "2.0.0") for who in EVERYONE
+    }
+    assert len(far.inbox) == 8 and len(far.clients) == 1 and far.behind.count(b"MAIL") >= 7
+
+
+def swallow(handler):
+    while handler.rfile.readline() != b"DATA\r\n":
+        pass
+
+
+def refuse_next_mail(reply):
+    def misbehave(handler):
+        handler.server.replies["MAIL"] = lambda _: handler.server.replies.pop("MAIL") and reply
+
+    return misbehave
+
+
+def refuse_this_message(handler):
+    handler.server.inbox.pop()
+    return "554 SMTP synchronization error"
+
+
+MISHAPS = {
+    "swallows it": swallow,
+    "is confused": refuse_next_mail("503 5.5.1 bad sequence"),
+    "refuses the sender": refuse_next_mail("550 5.7.1 go away"),
+    "refuses the message ahead": refuse_this_message,
+}
+
+
+@pytest.mark.parametrize("mishap", MISHAPS)
+def test_a_server_that_mishandles_it_gets_the_plain_way(mta, net, backlog, mishap):
+    far = far_with(net, MISHAPS[mishap])
+    mta.start_faulty("import qsend.remote.connection as m; m._CHAIN_SECONDS = 0.3")
+    mta.drain()
+    assert far.recipients == EVERYONE and far.behind.count(b"MAIL") == 1
+    assert {outcome for _, outcome, _ in mta.outcomes()} == {"success"}
+
+
+def test_a_hang_up_at_a_chained_dot_puts_only_that_message_in_doubt(mta, net, backlog):
+    def hang_up(handler):
+        raise ConnectionAbortedError
+
+    far = far_with(net, hang_up)
+    mta.once()
+    assert far.recipients == EVERYONE and far.behind.count(b"MAIL") == 1
+    assert [e["closing"] for e in mta.results() if e["result"] != "success"] == [
+        "Possible duplicate!"
+    ]
+
+
+def test_no_second_dot_before_the_first_result_is_on_disk(mta, net, backlog):
+    gate = threading.Event()
+    far = far_with(net, CONNECT=lambda _: gate.wait(20) and None)
+    mta.start()
+    wait_for(lambda: mta.log().count("new msg") == 12 and not mta.files("queue/incoming"))
+    with mta.frozen_writer():
+        gate.set()
+        wait_for(lambda: far.count("DATA") == 2)
+        time.sleep(0.3)
+        assert len(far.inbox) == 1
+    mta.drain()
+    assert far.recipients == EVERYONE
+
+
+def test_stopping_between_two_chained_messages_repeats_neither(mta, net, backlog):
+    gate, dots = threading.Event(), itertools.count(1)
+    far = far_with(net, DOT=lambda _: gate.wait(20) and None if next(dots) == 3 else None)
+    mta.start()
+    wait_for(lambda: len(far.secure) == 3)
+    mta.signal(signal.SIGTERM)
+    wait_for(lambda: "exitasap" in mta.log())
+    gate.set()
+    assert mta.stop() == 0 and len(far.inbox) == 4
+    mta.once()
+    assert far.recipients == EVERYONE
+
+
+def test_a_message_that_cannot_follow_does_not_hold_back_the_one_ahead(mta, net):
+    far = far_with(net, also=["SIZE 1000"])
+    mta.set(concurrencydestination=1)
+    for n, address in enumerate(EVERYONE):
+        mta.send(address, content=LETTER + b"x\n" * 1000 * (n % 2))
+    mta.once()
+    assert far.recipients == EVERYONE[::2] and len(net.home.inbox) == 6 and len(far.clients) == 1
+
+
+LIMITS = itertools.product(
+    ["MAIL", "RCPT", "DATA", "DOT"], ["421 4.7.0 enough", "451 4.3.0 too many messages", HANG_UP]
+)
+
+
+@pytest.mark.parametrize(("stage", "reply"), list(LIMITS)[:-1])  # the last is a possible duplicate
+def test_a_limit_of_messages_a_session_costs_no_attempt(mta, net, backlog, stage, reply):
+    session = threading.local()
+
+    def limit(_):
+        session.count = getattr(session, "count", 0) + 1
+        return reply if session.count > 3 else None
+
+    far = net.domain("far.test", **{stage: limit})
+    mta.once()
+    assert far.recipients == EVERYONE and len(far.clients) == 4
+    assert "deferral" not in mta.log() and not mta.events("pause")
