@@ -17,7 +17,7 @@ from sessions import dial, locate
 from harness.waiting import wait_for
 from qsend.cli.route import dane_findings
 from qsend.config.settings import load_settings
-from qsend.remote import dane
+from qsend.remote import dane, dane_match
 
 ROOT = trustme.CA(path_length=2)
 ISSUER = ROOT.create_child_ca()
@@ -100,6 +100,22 @@ def test_sending_the_authority_along_proves_nothing(mta, net):
     net.domain("x.test", tls=serving(forged))
     publish(net, [tlsa("2 1 1", ISSUER)])
     assert "not valid under" in dial(mta).setbacks[0].text
+
+
+@pytest.mark.parametrize("is_authority", [True, False])
+def test_only_an_authority_may_be_a_link_in_the_chain(tmp_path, is_authority):
+    """Else any customer of the authority could certify any name."""
+    new = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
+    subprocess.run(
+        f"{new} -subj /CN=root -keyout root.key -out root"
+        f" && {new} -subj /CN=link -keyout link.key -out link -CA root -CAkey root.key"
+        f" -addext basicConstraints=critical,CA:{str(is_authority).upper()}"
+        f" && {new} -subj /CN=mx.x.test -keyout own.key -out own -CA link -CAkey link.key",
+        shell=True, check=True, cwd=tmp_path, capture_output=True,
+    )  # fmt: skip
+    chain = [ssl.PEM_cert_to_DER_cert((tmp_path / n).read_text()) for n in ("own", "link", "root")]
+    record = f"2 0 1 {hashlib.sha256(chain[-1]).hexdigest()}"
+    assert (dane_match.objection(chain, (record,), ("mx.x.test",)) == "") == is_authority
 
 
 @pytest.mark.parametrize("unsigned", ["x.test", "mx.x.test", "_"])
