@@ -3,23 +3,32 @@
 It wraps functions of the os module in a child process, so the product needs no hooks.
 """
 
+import errno
 import itertools
 import multiprocessing
 import os
+import smtplib
 import socket
 import stat
 import sys
 import threading
 from pathlib import Path
 
+from harness.waiting import is_listening, wait_for
 from qsend.cli.main import main
 from qsend.daemon import helper, service
 from qsend.daemon import main as daemon_main
+from qsend.spool import incoming
 from qsend.spool.reserve import Reserve
 from qsend.spool.store import Store
 
 CHANGING = ("open", "write", "pwrite", "fsync", "rename", "link", "unlink", "mkdir")
 WATCHED = ("queue", "mail")
+
+# Twists, for what a command line cannot arrange.
+CLIENT = "a client sends the input to the listener, and the power fails once it hears 250"
+FOREIGN = "every submission belongs to another user"
+NO_JOURNALS = "the disk has no room for a journal"
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
@@ -106,10 +115,24 @@ class Disk:
         }
 
 
-def _child(report, home, arguments, stop_at, skipped_sync):
+def _submit_over_smtp(home):
+    port = int((home / "control/listen").read_text().partition(":")[2])
+    wait_for(lambda: is_listening(port))
+    client = smtplib.SMTP("127.0.0.1", port, "client.test")
+    client.sendmail("alice@home.test", ["later@far.test"], (home / "input").read_text())
+
+
+def _read_as_foreign(*arguments, real=incoming.read):
+    entry = real(*arguments)
+    entry.owner += 1
+    return entry
+
+
+def _child(report, home, arguments, stop_at, skipped_sync, twist):
     disk, lock, count, busy = Disk(home), threading.RLock(), itertools.count(1), []
 
     def finish(status):
+        lock.acquire()
         busy.append(True)
         report.send((status, disk.images()))
         os._exit(0)
@@ -123,6 +146,8 @@ def _child(report, home, arguments, stop_at, skipped_sync):
                 place = os.readlink(link) if isinstance(target, int) else os.fspath(target)
                 if not place.startswith(tuple(f"{home}/{w}" for w in WATCHED)) or ".lock" in place:
                     return real(target, *rest, **options)
+                if twist == NO_JOURNALS and name == "open" and "/queue/journal/" in place:
+                    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
                 if next(count) == stop_at:
                     if name == "write":
                         real(target, rest[0][: len(rest[0]) // 2])
@@ -147,15 +172,19 @@ def _child(report, home, arguments, stop_at, skipped_sync):
     sys.argv = ["qsend", "--home", str(home), *arguments]
     sys.stdout = open(os.devnull, "w")  # noqa: SIM115
     sys.stdin = open(home / "input")  # noqa: SIM115
-    status = main()
-    with lock:
-        finish(status)
+    if twist == FOREIGN:
+        incoming.read = _read_as_foreign
+    if twist == CLIENT:
+        threading.Thread(target=lambda: (_submit_over_smtp(home), finish(0))).start()
+    finish(main())
 
 
-def run(home, arguments, stop_at=None, skipped_sync=""):
+def run(home, arguments, stop_at=None, skipped_sync="", twist=""):
     """The exit status (None if it was stopped), and each state the disk could be left in."""
     ours, theirs = CONTEXT.Pipe()
-    child = CONTEXT.Process(target=_child, args=(theirs, home, arguments, stop_at, skipped_sync))
+    child = CONTEXT.Process(
+        target=_child, args=(theirs, home, arguments, stop_at, skipped_sync, twist)
+    )
     child.start()
     theirs.close()
     try:

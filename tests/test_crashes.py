@@ -25,14 +25,18 @@ class Scenario(NamedTuple):
     sender: str = ALICE
     content: bytes = LETTER
     settings: tuple = ()
-    optional: bool = False  # until the command succeeds
+    undone: list | None = None  # what may happen instead, until the command has succeeded
+    twist: str = ""
 
 
 INJECT = ["inject", "-f", ALICE, "a@far.test"]
 ALL = ["--older-than", "0"]
+FIRST_ONLY = ["--to", "later@far.test", "--only-matching"]
+LATER = ["later@far.test", "later-too@far.test"]
+GOT = [f"got {recipient}" for recipient in LATER]
 SCENARIOS = {
-    "injection": Scenario([], ["got a@far.test"], INJECT, optional=True),
-    "large injection": Scenario([], ["got a@far.test"], INJECT, content=BIG, optional=True),
+    "injection": Scenario([], ["got a@far.test"], INJECT, undone=[]),
+    "large injection": Scenario([], ["got a@far.test"], INJECT, content=BIG, undone=[]),
     "delivery": Scenario(["a@far.test"], ["got a@far.test"]),
     "partial delivery": Scenario(
         ["a@far.test", "no@far.test", "later@far.test"],
@@ -50,8 +54,30 @@ SCENARIOS = {
     ),
     "hold": Scenario(["later@far.test"], ["got later@far.test"], ["hold", *ALL]),
     "flush": Scenario(["later@far.test"], ["got later@far.test"], ["flush"]),
-    "bounce order": Scenario(["later@far.test"], ["failed later@far.test"], ["bounce", *ALL]),
-    "delete": Scenario(["later@far.test"], [], ["delete", *ALL]),
+    "bounce order": Scenario(
+        LATER[:1], ["failed later@far.test"], ["bounce", *ALL], undone=GOT[:1]
+    ),
+    "delete": Scenario(LATER[:1], [], ["delete", *ALL], undone=GOT[:1]),
+    "delete one recipient": Scenario(LATER, GOT[1:], ["delete", *FIRST_ONLY], undone=GOT),
+    "bounce one recipient": Scenario(
+        LATER, ["failed later@far.test", GOT[1]], ["bounce", *FIRST_ONLY], undone=GOT
+    ),
+    "requeue": Scenario(
+        ["no@far.test"],
+        ["got a@far.test"],
+        ["requeue", "ID", "a@far.test"],
+        sender="#@[]",
+        undone=["dead"],
+    ),
+    "listener": Scenario([], GOT[:1], ["run"], undone=[], twist=crashing.CLIENT),
+    "another user's submission": Scenario(
+        ["a@far.test"], ["got a@far.test"], twist=crashing.FOREIGN
+    ),
+    "no room for a journal": Scenario(
+        ["a@far.test", "no@far.test", "later@far.test"],
+        ["got a@far.test", "failed no@far.test", "got later@far.test"],
+        twist=crashing.NO_JOURNALS,
+    ),
 }
 
 
@@ -95,11 +121,15 @@ def crash_everywhere(mta, net, far, scenario, skipped_sync=""):
     if scenario.to:
         mta.send(*scenario.to, sender=scenario.sender, content=scenario.content)
     start = crashing.run(mta.path, RUN if scenario.command != RUN else ["list"])[1][0]
+    dead_id = "".join(file.name.partition(".")[0] for file in mta.files("queue/dead"))
+    command = [dead_id if word == "ID" else word for word in scenario.command]
+    if scenario.twist == crashing.CLIENT:
+        mta.listen()
     checked, seen = 0, []
     for step in itertools.count(1):
         restore(mta, start)
         far.replies["RCPT"], far.inbox, net.home.inbox = defer_later, [], []
-        status, images = crashing.run(mta.path, scenario.command, step, skipped_sync)
+        status, images = crashing.run(mta.path, command, step, skipped_sync, scenario.twist)
         assert status in (None, 0)
         far.replies["RCPT"] = refuse("no")
         sent = [*far.inbox], [*net.home.inbox]
@@ -116,7 +146,7 @@ def crash_everywhere(mta, net, far, scenario, skipped_sync=""):
 
 
 def check_recovery(mta, net, far, scenario, finished):
-    crashing.run(mta.path, RUN)
+    crashing.run(mta.path, RUN, twist=scenario.twist.replace(crashing.CLIENT, ""))
     if waiting := mta.queued():
         assert not (finished and scenario.command[0] == "hold") or waiting[0].held, "order lost"
         assert not (finished and scenario.command[0] == "flush"), "order lost"
@@ -124,13 +154,12 @@ def check_recovery(mta, net, far, scenario, finished):
         crashing.run(mta.path, RUN)
     happened, notices = evidence(mta, net, far, scenario.content)
     allowed = [set(scenario.expected)]
-    if not finished and scenario.optional:
-        allowed.append(set())
-    if not finished and scenario.command[0] in ("bounce", "delete"):
-        allowed.append({"got later@far.test"})
+    if not finished and scenario.undone is not None:
+        allowed.append(set(scenario.undone))
     assert set(happened) in allowed, "lost"
     assert all(len(ids) == 1 for ids in notices.values()), "a notice was made twice"
-    assert max(happened.values(), default=1) <= (1 if finished else 2), "repeated"
+    most_copies = 1 + (scenario.command == RUN or scenario.twist == crashing.CLIENT)
+    assert max(happened.values(), default=1) <= (1 if finished else most_copies), "repeated"
     files = [str(p.relative_to(mta.path)) for p in mta.path.glob("[qm]*/*/**/*") if p.is_file()]
     assert all("/new/" in name or "/dead/" in name for name in files), f"debris: {files}"
     assert "damaged entry" not in mta.log() and "internal error" not in mta.log(), "damaged"
@@ -152,6 +181,10 @@ def test_a_crash_at_every_step(mta, net, far, name, record_property):
         ("bounce order", "queue/tmp/* file", "lost|debris"),
         ("bounce order", "queue/handover", "lost|repeated"),
         ("hold", "queue/journal/* file", "order lost"),
+        ("listener", "queue/mess", "lost"),
+        ("another user's submission", "queue/tmp/* file", "lost|debris"),
+        ("no room for a journal", "queue/mess/* file", "repeated|a notice was made twice"),
+        ("requeue", "queue/dead", "lost"),
         ("alias", "mail/team/new", "lost"),
     ],
 )

@@ -15,7 +15,7 @@ from qsend.spool import durable
 from qsend.spool.store import Store
 from support import LETTER, TESTS
 
-QUICK_RESTS = "import qsend.daemon.rounds as m; m.REST_SECONDS = 0.1"
+QUICK_RESTS = "import qsend.daemon.casework as m; m.REST_SECONDS = 0.1"
 
 
 def test_a_result_that_cannot_be_recorded_is_not_repeated(mta, net, far):

@@ -1,8 +1,11 @@
 """Several real uids: the daemon under its own account, and two users who share nothing."""
 
 import importlib
+import itertools
 import os
 import shutil
+import signal
+import smtplib
 import subprocess
 import sys
 import tempfile
@@ -10,7 +13,8 @@ from pathlib import Path
 
 import pytest
 
-from harness.waiting import wait_for
+from harness.waiting import is_listening, wait_for
+from qsend.cli import daemon_link
 from support import LETTER, Mta
 
 pytestmark = pytest.mark.skipif(os.geteuid() != 0, reason="only root can act as other users")
@@ -154,3 +158,39 @@ def test_root_leaves_nothing_the_daemon_cannot_use(site, far):
     } == {DAEMON}
     start(site)
     assert far.wait().recipients == ["a@far.test"]
+
+
+def test_started_as_root_it_keeps_a_privileged_port_through_reloads(site, far):
+    port, other = itertools.islice(itertools.filterfalse(is_listening, range(925, 1024)), 2)
+    site.set(listen=f"127.0.0.1:{port}")
+    site.start(site.python, "-m", "qsend", "run", cwd="/")
+    pid = site.daemon.pid
+    for each in (pid, *Path(f"/proc/{pid}/task/{pid}/children").read_text().split()):
+        wait_for(lambda each=each: f"Uid:\t{DAEMON}\t" in Path(f"/proc/{each}/status").read_text())
+    assert daemon_link.ask(site.home, {"order": "reload"}, 20)["problem"] is None
+    if int(Path("/proc/sys/net/ipv4/ip_unprivileged_port_start").read_text()) > other:
+        site.set(listen=f"127.0.0.1:{other}")
+        problem = daemon_link.ask(site.home, {"order": "reload"}, 20)["problem"]
+        assert "started again, as root" in problem == site.ask_status()["reload_refused"]
+    with smtplib.SMTP("127.0.0.1", port, "client.test") as client:
+        client.sendmail("alice@home.test", "a@far.test", LETTER)
+    assert far.wait().recipients == ["a@far.test"]
+
+
+def test_as_process_1_orphans_are_reaped_and_signals_obeyed(site):
+    alone = ["unshare", "--pid", "--kill-child"]
+    if subprocess.run([*alone, "true"], capture_output=True).returncode:
+        pytest.skip("making a pid namespace is not allowed here")
+
+    def children(pid):
+        return Path(f"/proc/{pid}/task/{pid}/children").read_text().split()
+
+    site.set(aliases="x: |sleep 0.5 & exit 100")
+    site.start(*alone, site.python, "-m", "qsend", "run", cwd="/")
+    [first] = children(site.daemon.pid)
+    site.send("x@qsend.test")
+    wait_for(lambda: len(children(first)) == 2)
+    wait_for(lambda: len(children(first)) == 1)
+    assert site.results(1)[0]["result"] == "failure"  # the program's own status is not taken
+    os.kill(int(first), signal.SIGTERM)
+    assert site.daemon.wait(20) == 0 and site.events("stop")

@@ -10,8 +10,8 @@ from qsend.cli.output import complain, counted, say, say_json, with_progress
 from qsend.cli.selection import Selection, matches
 from qsend.config.files import find_home
 from qsend.config.settings import load_settings
-from qsend.errors import BadAddress, QsendError, UsageError
-from qsend.model import address
+from qsend.errors import QsendError, Refused, UsageError
+from qsend.intake.smtp_command import parse_path
 from qsend.spool.home import Home
 from qsend.spool.journal import FLUSH, Message
 
@@ -83,9 +83,8 @@ def requeue(home: Home, id: int, recipients: list[str], as_json: bool) -> int:
     if recipients:
         settings = load_settings(home.path)
         try:
-            checked = map(address.check_recipient, map(_unbracketed, recipients))
-            recipients = [settings.router.as_injected(each, settings) for each in checked]
-        except BadAddress as error:
+            recipients = [settings.router.as_injected(_mailbox(r), settings) for r in recipients]
+        except Refused as error:
             raise UsageError(str(error)) from None
     request = {"order": "requeue", "id": id, "to": recipients, "uid": uid}
     answer = ask_whoever_holds_the_spool(home, request)
@@ -109,9 +108,9 @@ def flush_all(home_option: str | None) -> None:
         _carry_out(home, FLUSH, dict.fromkeys(ids), uid)
 
 
-def _unbracketed(text: str) -> str:
-    """As `list` prints addresses."""
-    return text[1:-1] if text.startswith("<") and text.endswith(">") else text
+def _mailbox(text: str) -> str:
+    """Checked as the listener would, with or without the brackets that `list` prints."""
+    return parse_path(f"TO:<{text.removeprefix('<').removesuffix('>')}>", "TO")[0]
 
 
 def _split(message: Message, pattern: str | None) -> tuple[list[int], list[str]]:

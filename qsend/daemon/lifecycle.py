@@ -92,7 +92,8 @@ class _Daemon:
         self._chores = [] if await self._open_run_files() else [self._keep_opening_run_files()]
         log.configure(settings)
         log.daemon("start", os.getpid())
-        service.scheduler.start(LocalCourier(home, settings), RemoteCourier(settings, log.warning))
+        local, remote = LocalCourier(home, settings), RemoteCourier(settings, log.warning)
+        service.scheduler.start(local, remote, self._once)
         self._upkeep = Upkeep(service, log)
         self.watchdog.on_beat = self._upkeep.check_health
         tell_systemd("READY=1")
@@ -154,6 +155,7 @@ class _Daemon:
         if request["order"] == "status":  # it must not wait for the writer, which may hang
             return {
                 "pid": os.getpid(),
+                **service.scheduler.report(),
                 **self.log.report(),
                 **self._settings_facts,
                 "reload_refused": self._reload_refused,

@@ -6,7 +6,9 @@ requeue, `id` and `to`. A flush may have none. The answer has a problem or None 
 
 import asyncio
 import os
+import re
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from qsend.daemon.arrivals import Arrivals
@@ -166,8 +168,15 @@ class Orders:
                 tls_request=dead.envelope.tls_request,
                 smtputf8=dead.envelope.smtputf8,
             )
-            await self._arrivals.stage(draft, dead.chunks(), dead.size)
+            await self._arrivals.stage(draft, _without_delivered_to(dead.chunks()), dead.size)
             await self._writer.insist(self._store.remove_dead, id)
             self._log.order(REQUEUE, id, uid)
             await self._arrivals.promote(draft.entry)
             return draft.entry.id
+
+
+def _without_delivered_to(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Those fields would make a second pass through the same alias look like a loop."""
+    fields, blank_line, rest = next(chunks, b"").partition(b"\n\n")
+    yield re.sub(rb"(?m)^Delivered-To: .*\n", b"", fields) + blank_line + rest
+    yield from chunks

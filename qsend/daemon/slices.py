@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Iterable
 from itertools import islice
 from typing import TypeVar
 
-T = TypeVar("T")
+from qsend.daemon.cases import SLICE as SLICE
 
-SLICE = 1000  # about 20 ms of the costliest work, which is encoding journal records
+T = TypeVar("T")
 
 
 async def slices(items: Iterable[T], size: int = SLICE) -> AsyncIterator[list[T]]:

@@ -84,8 +84,12 @@ class Instance:
         events = map(json.loads, self.log("events.jsonl").split("\n")[:-1])
         return [event for event in events if event["event"] == kind]
 
+    def ask_status(self) -> dict[str, Any]:
+        """The daemon's own answer. Empty if it is down."""
+        return daemon_link.ask(self.home, {"order": "status"}, 20) or {}
+
     def _answers(self) -> bool:
         try:
-            return bool(daemon_link.ask(self.home, {"order": "status"}, 20))
+            return bool(self.ask_status())
         except QsendError:
             return False
