@@ -72,6 +72,7 @@ def test_intake_stops_short_of_a_full_disk_and_starts_again(mta, far, lacking):
         assert mta.is_empty()
         mta.set(minfree=0)
         mta.qsend("reload")
+        client.rset()
         client.sendmail(ALICE, "a@far.test", LETTER)
     assert len(mta.queued()) == 1
 
