@@ -32,6 +32,8 @@ RCPT no-mailbox       550 5.5.0 Requested action not taken: mailbox unavailable 
 RCPT no-mailbox       550 <spam@far.test> does not exist
 RCPT no-mailbox       550 5.1.1 The email account that you tried to reach does not exist. Please try
 RCPT no-mailbox       550 No such user; check the address and try again
+RCPT no-mailbox       550 RESOLVER.ADR.RecipNotFound
+RCPT no-mailbox       550 No such user at spam.test.
 RCPT mailbox-disabled 554 30 Sorry, your message cannot be delivered. This mailbox is disabled
 RCPT policy           554 5.7.1 <a@far.test>: Recipient address rejected: Access denied
 RCPT try-later        550 5.1.1 User unknown, try again
@@ -50,7 +52,7 @@ MAIL sender-refused   550 5.1.1 No such user
 MAIL too-large        552 Message size exceeds fixed limit
 MAIL sending-limit    550 Sender quota exceeded
 dot  unknown          550 5.1.1 No such user
-dot  sending-limit    554 5.2.2 mailbox full; SubmissionQuotaExceededException
+dot  sending-limit    554 5.2.2 mailbox full; STOREDRV.Exception:SubmissionQuotaExceededException
 dot  sending-limit    550 5.4.5 Daily user sending limit exceeded
 dot  unauthenticated  550 5.7.515 Access denied, sending domain does not meet the required level
 dot  unauthenticated  421 4.7.26 Your email has been rate limited because it is unauthenticated

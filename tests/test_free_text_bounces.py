@@ -110,3 +110,19 @@ BODY = QSBMF.partition(b"\n\n")[2].decode()
 )
 def test_not_failures(message):
     assert brief(message) == []
+
+
+@pytest.mark.parametrize(
+    ("text", "found"),
+    [
+        (
+            ">>> RCPT To:<a@x.test>\n<<< 550 User unknown\n554 <b@y.test>... Host unknown\n",
+            [*BAD, ("b@y.test", "failed", "bad-address")],
+        ),
+        ("Error delivering to <abuse@x.test>.\n" + COPY, [("abuse@x.test", "failed", "other")]),
+        ("a@x.test Invalid Address, code :550, Rejected\n", [("a@x.test", "failed", "other")]),
+    ],
+    ids=range(3),
+)
+def test_transcripts_role_addresses_and_a_reporters_own_label(text, found):
+    assert brief(f"{DAEMON}\n{text}") == found

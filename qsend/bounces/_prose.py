@@ -23,9 +23,9 @@ _SOMEONE_ELSE = re.compile(
     r"|reply-to|message-?id|id|subject)\b"
     r"(?!.*\b(?:to|for|recipients?)\b(?<!mail to)(?<!write to))|^\s*(?:to|b?cc|subject):|://\S*$"
 )
-_ROBOT = re.compile(r"(?i)(?:postmaster|mailer-daemon|abuse|support|help\w*)@")
-_TRANSCRIPT = re.compile(r"\s*(?:<<<|[45]\d\d\b)")
-_REPLY_CODE = re.compile(r"[45]\d\d[ :-](?!\d{3})")
+_HELPER = re.compile(r"(?i)(?:postmaster|mailer-daemon|abuse|support|help\w*)@")
+_TRANSCRIPT = re.compile(r"\s*(?:<<<|>>>|[45]\d\d\b)")
+_REPLY_CODE = re.compile(r"[45]\d\d[ :,-](?!\d{3})")
 _BEFORE_REPLY = tuple("\n:<>'(#")
 # A server's reply runs to the end of its paragraph, or of its lines in a transcript.
 _PARAGRAPH = re.compile(r".*(?:\n.*\S.*)*")
@@ -102,9 +102,8 @@ def _in_sentence(line: str, senders: set[str]) -> list[str]:
     start = 0
     for match in _ADDRESS.finditer(line):
         before, start = line[start : match.start()], match.end()
-        if not (
-            match[1].lower() in senders or _ROBOT.match(match[1]) or _SOMEONE_ELSE.search(before)
-        ):
+        is_helper = _HELPER.match(match[1]) and "deliver" not in before.lower()
+        if not (match[1].lower() in senders or is_helper or _SOMEONE_ELSE.search(before)):
             return [match[1]]
     return []
 

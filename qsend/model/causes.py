@@ -69,10 +69,10 @@ _WITHOUT_REPLY = {
 }
 # Sentences of ours that settle the matter, whatever a server said beside them.
 _OUR_VERDICTS = {
-    "an administrator has ended the attempts": "cancelled",
-    "trouble on this host: ": "local-trouble",
-    "cannot sign the message: ": "local-trouble",
-    "no mail server listed for ": "no-server",
+    "An administrator has ended the attempts": "cancelled",
+    "Trouble on this host: ": "local-trouble",
+    "Cannot sign the message: ": "local-trouble",
+    "No mail server listed for ": "no-server",
 }
 # Before RCPT, a server has seen only this host and then the sender.
 _BY_STAGE = {stages.HELLO: "host-blocked", stages.MAIL: "sender-refused"}
@@ -83,8 +83,8 @@ _AFTER_ADDRESS = re.compile(r"@[\w.>:-]++ (?=does not exist|(?:was )?not found)"
 _REPORTERS_CODE = re.compile(r"\(#[\d.]+\)$")
 # What reporters and multi-line replies put between and after a server's words.
 _FRAMING = re.compile(
-    r" (?:remote host said:|the program said:|giving up on \S+|\(in reply to .{0,20} command\)"
-    r"|smtp error from remote (?:mail )?server|<<<|[45]\d\d-|[45]\d\d\b)(?: ?[45]\.\d+\.\d+)?"
+    r" (?:Remote host said:|The program said:|Giving up on \S+|\(in reply to .{0,20} command\)"
+    r"|SMTP error from remote (?:mail )?server|<<<|[45]\d\d-|[45]\d\d\b)(?: ?[45]\.\d+\.\d+)?"
 )
 
 
@@ -120,8 +120,8 @@ def of_words(reply: str) -> str:
 
 def of_report(status: str, said: str, beside: str = "") -> str:
     """The cause, given a reporter's status, the reason, and other prose about the recipient."""
-    said = " ".join(said[:_MOST_TEXT].lower().split())
-    story = " ".join(beside[:_MOST_TEXT].lower().split()) or said
+    said = " ".join(said[:_MOST_TEXT].split())
+    story = " ".join(beside[:_MOST_TEXT].split()) or said
     for sentence, verdict in _OUR_VERDICTS.items():
         if sentence in story:
             return verdict
@@ -130,6 +130,7 @@ def of_report(status: str, said: str, beside: str = "") -> str:
     reply = _REPLY_CODE.search(":" + said)
     codes = frozenset([f"{subject}.{detail}" for _, subject, detail in STATUS.findall(said)])
     words = wording.without_names(_FRAMING.sub(" ", " " + _AFTER_ADDRESS.sub("@ address ", said)))
+    words = words.lower()  # only now: a host name is in lower case, and Error.Mailbox.Full is not
     return _weigh(status, stage or stages.theirs(story), reply[1] if reply else "", codes, words)
 
 

@@ -13,12 +13,12 @@ DATA = "data"  # the command, or the message after it
 _OUR_SENTENCES = {
     "but greeting failed.": HELLO,
     "but my name was rejected.": HELLO,
-    "but tls failed.": TLS,
+    "but TLS failed.": TLS,
     "but the login failed.": LOGIN,
     "but sender was rejected.": MAIL,
     "does not like recipient.": RCPT,
-    "failed on data command.": DATA,
-    "failed after i sent the message.": DATA,
+    "failed on DATA command.": DATA,
+    "failed after I sent the message.": DATA,
 }
 _NAMED_COMMAND = re.compile(
     r" (?:reply to|after|following|for|like our|>>>) (?:pipelined |sending |end of |final )?"
@@ -35,7 +35,7 @@ _OTHER_SIGNS = {
 
 
 def ours(story: str) -> tuple[str, str]:
-    """The stage by the last of our sentences in lower-case text, and the text after it."""
+    """The stage by the last of our sentences, and the text after it."""
     found = [(story.rfind(words), words) for words in _OUR_SENTENCES if words in story]
     if not found:
         return "", ""
@@ -44,7 +44,8 @@ def ours(story: str) -> tuple[str, str]:
 
 
 def theirs(story: str) -> str:
-    """The stage as other systems name it in lower-case text, or nothing."""
+    """The stage as other systems name it, or nothing."""
+    story = story.lower()
     named = _NAMED_COMMAND.search(" " + story)
     if not named:
         return next((stage for sign, stage in _OTHER_SIGNS.items() if sign in story), "")

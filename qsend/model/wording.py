@@ -5,7 +5,7 @@ import re
 
 # Addresses, URLs and host names: spam@ or quota.example are not the server's words.
 _BRACKETED = re.compile(r"<[^<> ]*>")
-_HOST_NAME = re.compile(r"[a-z0-9]\.[a-z]{2,}(?![\w.-])")
+_HOST_NAME = re.compile(r"[a-z0-9]\.[a-z]{2,}(?!\.?[\w-])")
 
 
 def without_names(text: str) -> str:
