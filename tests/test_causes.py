@@ -91,6 +91,8 @@ def test_the_last_host_gives_the_stage_and_an_administrator_overrules_it():
     assert causes.of_result(REFUSED._replace(text=other_host + REFUSED.text)) == "no-mailbox"
     ended = REFUSED._replace(closing="An administrator has ended the attempts to deliver this.")
     assert read_back(plain(ended, always_dsn=True)) == ["cancelled"]
+    deleted = REFUSED._replace(closing="An administrator has deleted this recipient.")
+    assert causes.of_result(deleted) == "cancelled"
     assert causes.of_result(Result("relayed", "2.0.0", "")) is None
 
 

@@ -70,6 +70,7 @@ _WITHOUT_REPLY = {
 # Sentences of ours that settle the matter, whatever a server said beside them.
 _OUR_VERDICTS = {
     "An administrator has ended the attempts": "cancelled",
+    "An administrator has deleted this recipient": "cancelled",
     "Trouble on this host: ": "local-trouble",
     "Cannot sign the message: ": "local-trouble",
     "No mail server listed for ": "no-server",
