@@ -15,9 +15,9 @@ from qsend.model.envelope import Recipient
 from qsend.model.result import DELAYED, FAILED, PASSED, Result
 from qsend.model.retry import Schedule, is_due
 from qsend.schedule.health import Limits, Outcome, Pause
-from qsend.schedule.parts import Locate, Read, Report, Start, Turn
 from qsend.schedule.planner import Planner
 from qsend.schedule.states import Plan
+from qsend.schedule.turns import Locate, Read, Report, Start, Turn
 
 TRIP = 0.08
 DAY = 86400

@@ -226,7 +226,7 @@ def test_days_of_mail_in_a_changing_world(seed, monkeypatch):
     assert len(world.ended) == sent and not world.queue
     assert world.count(PASSED) > sent / 20 and world.count(FAILED) > sent / 20
     assert world.longest_unreported < 70 or seed % 4 or seed % 3 == 2
-    assert not (world.shares.used or world.planner.items or world.planner.has_work())
+    assert not (world.shares.slots.used or world.planner.items or world.planner.has_work())
     assert not any(lane.turns or lane.size for lane in world.shares.lanes.values())
 
 

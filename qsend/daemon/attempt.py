@@ -14,7 +14,7 @@ from qsend.model.destination import Host
 from qsend.model.envelope import Recipient
 from qsend.model.result import Progress, Result, local_trouble
 from qsend.schedule.health import Outcome
-from qsend.schedule.parts import Turn
+from qsend.schedule.turns import Turn
 
 
 def server_name(host: Host) -> str:
@@ -109,7 +109,7 @@ class Attempt:
 
     def spare(self) -> tuple[int, int]:
         shares, server = self._shares, self._turn.slot
-        return server.window - server.busy if server else 0, shares.limits.total - shares.used
+        return server.window - server.busy if server else 0, shares.limits.total - shares.slots.used
 
     async def save_results(self) -> None:
         async with self.case.lock:

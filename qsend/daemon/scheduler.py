@@ -23,7 +23,7 @@ from qsend.logs.log import Log
 from qsend.model.destination import Destination, Host, Location
 from qsend.model.result import Result, local_trouble
 from qsend.schedule.health import Limits, Pause
-from qsend.schedule.parts import Locate, Read, Report, Start
+from qsend.schedule.turns import Locate, Read, Report, Start
 from qsend.spool.entry import Entry
 from qsend.spool.journal import Message
 from qsend.spool.store import Store
@@ -213,7 +213,8 @@ class Scheduler:
     def _log_status(self) -> None:
         local, remote = self._planner.local, self._planner.remote
         counts = (
-            f"local {local.used}/{local.limits.total} remote {remote.used}/{remote.limits.total}"
+            f"local {local.slots.used}/{local.limits.total}"
+            f" remote {remote.slots.used}/{remote.limits.total}"
             f"{'' if self._work.is_running else ' exitasap'}"
         )
         if self._couriers and counts != self._logged_counts:

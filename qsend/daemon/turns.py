@@ -11,7 +11,7 @@ from qsend.daemon.cases import Case
 from qsend.daemon.casework import Casework
 from qsend.daemon.reading import Reader
 from qsend.errors import explain
-from qsend.schedule.parts import Turn
+from qsend.schedule.turns import Turn
 
 
 class Turns:

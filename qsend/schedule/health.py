@@ -86,7 +86,7 @@ class Health:
 
     def is_crowded(self, outcome: Outcome, terms: Hashable, began: float, now: float) -> bool:
         """Whether a failed dial was merely one too many. The last of several finds an outage."""
-        if outcome is Outcome.UNFIT and terms != self._good_terms:
+        if outcome is Outcome.THROTTLED or (outcome is Outcome.UNFIT and terms != self._good_terms):
             return False
         if crowded := not self.pause(terms, now) and (self.busy > 1 or self._answered > began):
             self._lower(min(self.window, self.busy - 1), 5, now)

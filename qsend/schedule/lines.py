@@ -30,6 +30,15 @@ class Line(Generic[T]):
     def first(self) -> T:
         return self.fresh[0] if self.fresh and self._fresh_is_next else next(iter(self.members))
 
+    def pop(self) -> T:
+        return self.remove(self.first())
+
+    def admit(self, used: int, most: int) -> T | None:
+        """The next, if there is room. The last tenth of the room is for fresh arrivals."""
+        if self.members and used < most - most // 10:
+            return self.pop()
+        return self.remove(self.fresh[0]) if self.fresh and used < most else None
+
     def remove(self, member: T) -> T:
         del self.members[member]
         self._fresh_is_next = member not in self.fresh

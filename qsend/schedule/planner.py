@@ -7,10 +7,11 @@ from collections.abc import Iterable, Iterator
 
 from qsend.model import address
 from qsend.model.destination import Destination
+from qsend.schedule.lanes import Lane
 from qsend.schedule.lines import Alarms, Ids
-from qsend.schedule.parts import Actions, Lane, Read, Report, Turn
 from qsend.schedule.shares import Shares
-from qsend.schedule.states import TRANSITIONS, Event, Item, Plan, State
+from qsend.schedule.states import TRANSITIONS, Event, Item, Plan, State, Todo
+from qsend.schedule.turns import Actions, Read, Report, Turn
 
 MOST_ITEMS = 20_000
 MOST_LANES = 10_000
@@ -56,7 +57,7 @@ class Planner:
     def has_work(self) -> bool:
         """Whether any mail is due, apart from that of a side with no slots at all."""
         sides = (shares for shares in (self.local, self.remote) if shares.limits.total)
-        return any(lane.flows for shares in sides for lane in shares.lanes.values())
+        return any(lane.size for shares in sides for lane in shares.lanes.values())
 
     def shares(self, destination: Destination) -> Shares:
         return self.local if destination.local else self.remote
@@ -66,7 +67,7 @@ class Planner:
 
     def start_over(self, forget_sleepers: bool) -> None:
         """Route all waiting mail afresh. With `forget_sleepers`, the caller wakes every message."""
-        parked = [ids for shares in (self.local, self.remote) for ids in shares.empty()]
+        parked = [ids for shares in (self.local, self.remote) for ids in shares.lanes.empty()]
         for item in self.items.values():
             item.todo = {}
         if forget_sleepers:
@@ -77,20 +78,14 @@ class Planner:
     def found(self, id: int, plan: Plan, now: float) -> None:
         item = self.items.get(id)
         if not item or item.state is not State.READING:
-            return None
+            return
         item.one_by_one, sender = address.is_verp(plan.sender), _EXTENSION.sub("", plan.sender, 1)
         is_fresh = plan.born_ago < _FRESH_SECONDS and len(plan.todo) <= _NARROW and plan.is_last
         self._expect(item, plan.wait, plan.owes, now)
-        if plan.todo and plan.is_last and not (item.todo or item.attempts):
-            (to, indexes), *others = plan.todo.items()
-            most = 1 if item.one_by_one or to.local else _RECIPIENTS_PER_TURN
-            is_simple = not others and len(indexes) <= most and item.next_time() == math.inf
-            if not (is_fresh or self._admits(plan.todo, is_simple)):
-                self._overflow.push(id)
-                return self._on(item, Event.IDLE)
-            if is_simple:  # one turn will settle it, so a negative id is all that has to wait
-                self.shares(to).push(to, sender, -id, is_fresh, now)
-                return self._on(item, Event.IDLE)
+        is_whole = plan.todo and plan.is_last and not (item.todo or item.attempts)
+        if is_whole and self._park(item, plan.todo, sender, is_fresh, now):
+            self._on(item, Event.IDLE)
+            return
         for to, indexes in plan.todo.items():
             if to not in item.todo:
                 self.shares(to).push(to, sender, id, is_fresh, now)
@@ -98,11 +93,11 @@ class Planner:
         if plan.is_last:
             item.todo = item.todo if any(item.todo.values()) else {}
             is_active = bool(item.todo or item.attempts)
-            if item.notice_due <= (now if is_active else now + REPORT_WITHIN_SECONDS):
-                return self._on(item, Event.NOTICE)
-            self._on(item, Event.WORK if is_active else Event.IDLE)
-            self._set_alarm(item, now)
-        return None
+            if item.notice_due <= now or (item.notice_due < math.inf and not is_active):
+                self._on(item, Event.NOTICE)
+            else:
+                self._on(item, Event.WORK if is_active else Event.IDLE)
+                self._set_alarm(item, now)
 
     def may_try(self, id: int) -> bool:
         item = self.items.get(id)
@@ -183,11 +178,23 @@ class Planner:
         return not item or item.next_time() <= now
 
     def _has_room_for_lanes(self) -> bool:
-        return len(self.remote.lanes) - len(self.remote.idle) < MOST_LANES
+        return len(self.remote.lanes) - len(self.remote.lanes.idle) < MOST_LANES
 
-    def _admits(self, destinations: Iterable[Destination], is_simple: bool) -> bool:
+    def _park(self, item: Item, todo: Todo, sender: str, is_fresh: bool, now: float) -> bool:
+        """Let the message wait as a bare id: if one turn will settle it, or if memory is full."""
+        (to, indexes), *others = todo.items()
+        is_simple = not others and len(indexes) <= _turn_size(item, to, will_dial=True)
+        is_simple = is_simple and item.next_time() == math.inf
+        if not (is_fresh or self._admits(todo, is_simple)):
+            self._overflow.push(item.id)
+            return True
+        if is_simple:
+            self.shares(to).push(to, sender, -item.id, is_fresh, now)  # negative: it has no item
+        return is_simple
+
+    def _admits(self, todo: Todo, is_simple: bool) -> bool:
         """When memory is full, the lanes that hold little of it may still grow."""
-        lanes = [self.shares(to).lanes.get(to) for to in destinations]
+        lanes = [self.shares(to).lanes.get(to) for to in todo]
         if None in lanes and not self._has_room_for_lanes():
             return False
         if is_simple or len(self.items) <= MOST_ITEMS:
@@ -195,30 +202,33 @@ class Planner:
         is_long = any(lane and lane.size > MOST_ITEMS // 100 for lane in lanes)
         return not is_long and len(self.items) <= 2 * MOST_ITEMS
 
-    def _take(self, lane: Lane, is_undialled: bool) -> Turn | None:
+    def _take(self, lane: Lane, will_dial: bool) -> Turn | None:
         """The next recipients of the lane's first entry. One that is out of date is dropped."""
         entry, to = lane.first(), lane.destination
-        item, indexes, waiting = self.items.get(abs(entry)), None, []
-        if entry < 0 and not item:
+        item = self.items.get(abs(entry))
+        if entry < 0 or not item:
+            lane.pass_on(drop_first=True)
+            if entry > 0 or item:
+                return None
             self._on(item := Item(-entry), Event.WORK)
-        elif entry > 0 and item and self.may_try(entry):
-            waiting = item.todo.get(to, [])
-            one_by_one = (item.one_by_one and not is_undialled) or to.local
-            indexes = waiting[: 1 if one_by_one else _RECIPIENTS_PER_TURN]
-            del waiting[: len(indexes)]
-        else:
-            indexes = []
-        lane.pass_on(drop_first=not waiting)
-        if not item:
-            return None
-        if entry > 0 and not waiting:
-            item.todo.pop(to, None)
-        if indexes == []:
-            if item.state is State.ACTIVE and not (item.todo or item.attempts):
-                self._on(item, Event.WAKE)
-            return None
-        item.attempts += 1
-        return Turn(item.id, indexes, lane)
+            item.attempts += 1
+            return Turn(item.id, None, lane)
+        waiting = item.todo.pop(to, [])
+        indexes = waiting[: _turn_size(item, to, will_dial)] if self.may_try(entry) else []
+        del waiting[: len(indexes)]
+        if indexes and waiting:
+            item.todo[to] = waiting
+        lane.pass_on(drop_first=to not in item.todo)
+        if indexes:
+            item.attempts += 1
+            return Turn(entry, indexes, lane)
+        if item.state is State.ACTIVE and not (item.todo or item.attempts):
+            self._on(item, Event.WAKE)
+        return None
+
+
+def _turn_size(item: Item, to: Destination, will_dial: bool) -> int:
+    return 1 if to.local or (item.one_by_one and will_dial) else _RECIPIENTS_PER_TURN
 
 
 def _parked_ids(flows: Iterable[Ids]) -> Iterator[int]:

@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 from qsend.model.destination import Destination
 
+Todo = dict[Destination, list[int]]  # the recipients that are due, by their place in the envelope
+
 
 class State(Enum):
     ASLEEP = auto()  # memory holds at most its id: in an alarm, in one lane, or in the overflow
@@ -59,7 +61,7 @@ class Item:
         self.due = self.notice_due = math.inf
         self.attempts = 0  # under way
         self.one_by_one = False
-        self.todo: dict[Destination, list[int]] = {}  # it has an entry in each of these lanes
+        self.todo: Todo = {}  # it has an entry in each of these lanes
 
     def next_time(self) -> float:
         return min(self.due, self.notice_due)
@@ -70,7 +72,7 @@ class Plan(NamedTuple):
 
     sender: str
     born_ago: float
-    todo: dict[Destination, list[int]]  # the recipients that are due, by their place
+    todo: Todo
     wait: float = math.inf  # until the next of the others is
     owes: bool = False  # a notice, or its own removal
     is_last: bool = True
