@@ -1,14 +1,18 @@
 """Concurrent submitters, unreliable servers and repeated SIGKILL. Then every recipient is counted.
 
+As root, a second round runs on a small tmpfs, which another program keeps filling to the brim.
 The seed fixes the messages, the faults and the pauses between kills, but not the timing.
 """
 
 import argparse
+import contextlib
+import gzip
 import os
 import random
 import re
 import signal
 import smtplib
+import subprocess
 import sys
 import tempfile
 import threading
@@ -16,24 +20,29 @@ import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import IO
 
+from harness import disks
 from harness.instance import Instance
 from harness.waiting import wait_for
 from qsend.bounces import read_bounce
 from qsend.demo.servers import DnsStub, SmtpStub
 from qsend.intake.submission import submit
 from qsend.model.envelope import Envelope, Recipient
+from qsend.spool import space
 
 SENDER = "sender@home.test"
 DOMAINS = [f"d{n}.test" for n in range(6)]
 SLOTS = 20
 SUBMITTERS = 4
+SMALL_DISK = "size=32m,nr_inodes=4000"
 LAST_LINE = b"the end\n"
 
 
 class World:
-    def __init__(self, seed: int, home: Path) -> None:
+    def __init__(self, seed: int, home: Path, errors: IO[bytes]) -> None:
         self.seed = seed
+        self._errors = errors  # where the log goes while the disk is full
         self.faults: Counter[str] = Counter()
         self._chance = random.Random(seed)
         dns = DnsStub()
@@ -78,23 +87,33 @@ class World:
         ]
         content = b"Subject: soak\n\n" + b"words\n" * chance.choice([9] * 50 + [20_000]) + LAST_LINE
         way = chance.random()
-        if way < 0.02:
-            self.qsend.run("qsend-sendmail", "-f", SENDER, *to, input=content, check=True)
-        elif way < 0.6:
-            submit(
-                self.qsend.home, 0, Envelope(SENDER, [Recipient(each) for each in to]), [content]
-            )
-        else:
-            try:
+        wait_for(lambda: self._offer(way, to, content), 600, 0.1)
+
+    def _offer(self, way: float, to: list[str], content: bytes) -> bool:
+        """False if the message was refused for want of space, and should be offered again."""
+        try:
+            if way < 0.02:
+                done = self.qsend.run("qsend-sendmail", "-f", SENDER, *to, input=content)
+                if done.returncode == os.EX_TEMPFAIL:
+                    return False
+                done.check_returncode()
+            elif way < 0.6:
+                submit(self.qsend.home, 0, Envelope(SENDER, list(map(Recipient, to))), [content])
+            else:
                 client = wait_for(self._connect, 60)
                 assert client
-                with client:
+                with contextlib.closing(client):
                     client.sendmail(SENDER, to, content.decode())
-                    self.accepted += to
-            except OSError:
-                pass  # the daemon died before it answered, so it promised nothing
-            return
+        except smtplib.SMTPDataError as refusal:
+            if refusal.smtp_code != 452:
+                raise
+            return False
+        except OSError as error:
+            if way < 0.6 and not space.is_full(error):
+                raise
+            return way >= 0.6  # the daemon died before it answered, so it promised nothing
         self.accepted += to
+        return True
 
     def _connect(self) -> smtplib.SMTP | None:
         try:
@@ -105,7 +124,7 @@ class World:
     def kill_until(self, done: threading.Event) -> int:
         chance, kills = random.Random(self.seed), 0
         while True:
-            self.qsend.start(process_group=0)
+            self.qsend.start(process_group=0, stderr=self._errors)
             if done.wait(chance.uniform(0.1, 1.5)):
                 return kills
             assert self.qsend.daemon
@@ -113,6 +132,26 @@ class World:
                 os.killpg(self.qsend.daemon.pid, signal.SIGKILL)
             self.qsend.stop(signal.SIGKILL)
             kills += 1
+
+    def fill_until(self, done: threading.Event, disk: Path) -> None:
+        """By turns, take all the room as fast as it is freed, and give it back."""
+        chance = random.Random(self.seed)
+        while not done.wait(chance.uniform(0.5, 2)):
+            what, until = (
+                chance.choice(["blocks", "inodes"]),
+                time.monotonic() + chance.uniform(1, 3),
+            )
+            self.faults[f"out of {what}"] += 1
+            while time.monotonic() < until:
+                disks.fill(disk, what)
+                time.sleep(0.01)
+            disks.unfill(disk)
+
+    def _logs(self) -> bytes:
+        self._errors.seek(0)
+        files = [file for file in self.qsend.files("log") if file.name.startswith("qsend.log")]
+        texts = ((gzip.decompress if f.suffix == ".gz" else bytes)(f.read_bytes()) for f in files)
+        return b"".join([self._errors.read(), *texts])
 
     def tally(self) -> dict[str, int]:
         mails = [mail for server in self.onward for mail in server.inbox]
@@ -129,19 +168,46 @@ class World:
             for report in read_bounce(mail.data):
                 notices.setdefault(report.recipient, set()).add(message_id)
         repeats += copies.total() - len(copies)
+        whole_notices = [m for m in self.back.inbox if b"copy is shortened" not in m.data]
         return {
             "lost": sum(
                 r not in (notices if r.startswith("no") else delivered) for r in self.accepted
             ),
             "wrongly bounced": sum(not recipient.startswith("no") for recipient in notices),
             "notices made twice": sum(len(ids) > 1 for ids in notices.values()),
-            "truncated": sum(not m.data.endswith(LAST_LINE) for m in mails + self.back.inbox),
+            "truncated": sum(not m.data.endswith(LAST_LINE) for m in mails + whole_notices),
             "set aside as damaged": len(self.qsend.files("queue/corrupt")),
-            "internal errors": sum(
-                f.read_bytes().count(b"internal error") for f in self.qsend.files("log")
-            ),
+            "internal errors": self._logs().count(b"internal error"),
             "duplicated": repeats,
         }
+
+
+def fails(seed: int, messages: int, directory: Path, fill_the_disk: bool) -> bool:
+    began, done = time.monotonic(), threading.Event()
+    with tempfile.TemporaryFile("a+b") as errors, ThreadPoolExecutor(SUBMITTERS + 2) as pool:
+        world = World(seed, directory / "home", errors)
+        with world.qsend:
+            killer = pool.submit(world.kill_until, done)
+            filler = pool.submit(
+                lambda: world.fill_until(done, directory) if fill_the_disk else None
+            )
+            try:
+                list(pool.map(world.send, range(messages)))
+                mess = world.qsend.home.mess
+                wait_for(lambda: len(os.listdir(mess)) < 50 or killer.done(), 900, 0.5)
+            finally:
+                done.set()
+            kills, _ = killer.result(), filler.result()
+            wait_for(world.qsend.is_empty, 900, 0.5)
+            world.qsend.stop()
+            counts = world.tally()
+    place = " on a disk that fills" * fill_the_disk
+    print(f"seed {seed}: {messages} messages{place} in {time.monotonic() - began:.0f} s")
+    print(f"{len(world.accepted)} recipients accepted, {kills} kills, faults: {dict(world.faults)}")
+    for name, count in counts.items():
+        print(f"{name}: {count}")
+    print(f"in flight at the kills: at most {kills * SLOTS}")
+    return counts.pop("duplicated") > kills * SLOTS or any(counts.values()) or not kills
 
 
 def main() -> int:
@@ -149,29 +215,18 @@ def main() -> int:
     parser.add_argument("--messages", type=int, default=20_000)
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    began = time.monotonic()
-    with tempfile.TemporaryDirectory(prefix="qsend-soak-") as directory:
-        world, done = World(options.seed, Path(directory)), threading.Event()
-        with world.qsend, ThreadPoolExecutor(SUBMITTERS + 1) as pool:
-            killer = pool.submit(world.kill_until, done)
-            try:
-                list(pool.map(world.send, range(options.messages)))
-                wait_for(
-                    lambda: len(os.listdir(world.qsend.home.mess)) < 50 or killer.done(), 900, 0.5
-                )
-            finally:
-                done.set()
-            kills = killer.result()
-            wait_for(world.qsend.is_empty, 900, 0.5)
-            counts = world.tally()
-    print(f"seed {options.seed}: {options.messages} messages in {time.monotonic() - began:.0f} s")
-    print(
-        f"{len(world.accepted)} recipients accepted, {kills} kills, servers: {dict(world.faults)}"
-    )
-    for name, count in counts.items():
-        print(f"{name}: {count}")
-    print(f"in flight at the kills: at most {kills * SLOTS}")
-    return int(counts.pop("duplicated") > kills * SLOTS or any(counts.values()) or not kills)
+    with (
+        tempfile.TemporaryDirectory(prefix="qsend-soak-") as name,
+        contextlib.ExitStack() as mounts,
+    ):
+        failed = fails(options.seed, options.messages, Path(name), fill_the_disk=False)
+        try:
+            mounts.enter_context(disks.small_disk(Path(name), SMALL_DISK))
+        except subprocess.CalledProcessError:
+            print("the round on a full disk is left out: it needs the right to mount a tmpfs")
+        else:
+            failed |= fails(options.seed, options.messages, Path(name), fill_the_disk=True)
+    return int(failed)
 
 
 if __name__ == "__main__":
