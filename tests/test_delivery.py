@@ -131,6 +131,14 @@ def test_a_worn_out_connection_costs_no_attempt(mta, net, farewell):
     assert (len(far.inbox), len(far.clients)) == (6, 3) and "deferral" not in mta.log()
 
 
+def test_a_deferral_at_the_dot_does_not_hold_up_the_next_transaction(mta, net):
+    verdicts = iter(["451 4.3.0 later", None])
+    far = net.domain("far.test", most_recipients=1, DOT=lambda _: next(verdicts))
+    mta.send("a@far.test", "b@far.test")
+    mta.once()
+    assert far.recipients == ["b@far.test"] and mta.queued()[0].pending() == [0]
+
+
 def test_size_is_checked_before_sending(mta, net):
     small, large = (
         net.domain("small.test", also=["SIZE 50"]),

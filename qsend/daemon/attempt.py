@@ -93,7 +93,6 @@ class Attempt:
         return self._shares.observe(self._turn, outcome, result, time.monotonic())
 
     async def move(self, same_host: bool) -> None:
-        self._now_saved()
         self._moved = asyncio.get_running_loop().create_future()
         self._shares.move(self._turn, time.monotonic(), same_host)
         self._work.nudge()
@@ -112,8 +111,9 @@ class Attempt:
         return server.window - server.busy if server else 0, shares.limits.total - shares.slots.used
 
     async def save_results(self) -> None:
-        async with self.case.lock:
-            await self._work.ledger.save(self.case, self._take_results(), report=False)
+        if self.job.results:
+            async with self.case.lock:
+                await self._work.ledger.save(self.case, self._take_results(), report=False)
         self._now_saved()
 
     def when_saved(self) -> asyncio.Future[None]:

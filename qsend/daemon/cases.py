@@ -7,12 +7,11 @@ from collections import OrderedDict
 from collections.abc import Iterator
 from weakref import WeakValueDictionary
 
+from qsend.daemon.slices import SLICE
 from qsend.logs.log import Log
 from qsend.spool.census import Census
 from qsend.spool.journal import Message, Tally
 from qsend.spool.store import Store
-
-SLICE = 1000  # recipients that one step of the loop may handle
 
 _LARGE = 20  # recipients
 _SMALL_SHELF = 200  # recipients in all, for each shelf

@@ -5,8 +5,9 @@ import math
 import time
 from collections.abc import Iterable
 
-from qsend.daemon.cases import SLICE, Case
+from qsend.daemon.cases import Case
 from qsend.daemon.casework import Casework
+from qsend.daemon.slices import SLICE
 from qsend.model import retry
 from qsend.model.destination import Destination
 from qsend.model.result import DELAYED

@@ -11,11 +11,12 @@ from qsend.config.settings import Settings
 from qsend.courier import Courier, LocatingCourier
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.attempt import server_name
-from qsend.daemon.cases import SLICE, Case
+from qsend.daemon.cases import Case
 from qsend.daemon.casework import Casework
 from qsend.daemon.ledger import Ledger
 from qsend.daemon.reading import Reader
 from qsend.daemon.scan import Scan
+from qsend.daemon.slices import SLICE
 from qsend.daemon.tasks import Tasks
 from qsend.daemon.turns import Turns
 from qsend.errors import explain

@@ -27,8 +27,7 @@ class Delivery:
 
     async def save(self) -> None:
         """What is settled must not be at risk during a long wait."""
-        if self.job.results:
-            await self.job.guide.save_results()
+        await self.job.guide.save_results()
         self.job.engaged = False
 
     def set_back(self, result: Result) -> None:
@@ -50,8 +49,6 @@ class Delivery:
         sender = job.entry.envelope.sender
         groups = group_by_sender(session, sender, self._outgoing.sender, self.remaining)
         while groups:
-            if job.results:
-                await self.save()
             job.engaged, (sender, group) = True, groups[0]
             has_served = not is_new or len(self.remaining) < waiting
             transaction = Transaction(session, job, self._outgoing, is_behind)
@@ -83,7 +80,9 @@ class Delivery:
             job.guide.observe(Outcome.ANSWERED)
             if is_behind:
                 await connection.settle()
-            groups, is_behind = groups[0 if group else 1 :], False
+            if groups := groups[0 if group else 1 :]:
+                await self.save()
+            is_behind = False
         for index, result in deferred.items():
             self._setbacks.setdefault(index, []).append(result)
 
