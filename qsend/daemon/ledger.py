@@ -14,6 +14,7 @@ from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.cases import Case
 from qsend.daemon.reporter import Changes as Changes
 from qsend.daemon.reporter import Reporter, as_told
+from qsend.daemon.sharing import shared
 from qsend.daemon.slices import SLICE, slices
 from qsend.daemon.writer import Writer
 from qsend.errors import explain
@@ -56,6 +57,8 @@ class Ledger:
         `on_safe` is called early if the results are durable before the rest is done. An OSError
         means that a deferral or a notice could not be written; the deliveries are durable.
         """
+        if len(changes) <= SLICE < len(case.message.progress):
+            changes = {index: shared(progress) for index, progress in changes.items()}
         if report and len(changes) <= SLICE:
             case.message.update(changes)
             trouble = await self._report(case, changes, on_safe, may_end=True)

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import gc
 import os
 import signal
 import sys
@@ -14,7 +13,7 @@ from typing import Any
 import uvloop
 
 from qsend.config.settings import Settings, load_settings
-from qsend.daemon import sockets
+from qsend.daemon import garbage, sockets
 from qsend.daemon.control import ControlSocket
 from qsend.daemon.helper import Helper
 from qsend.daemon.listener import Listener
@@ -37,7 +36,9 @@ _RETRY_SECONDS = 2
 
 
 def run_loop(home: Home, helper: Helper, once: bool, to_stdout: bool) -> int:
-    gc.freeze()
+    garbage.keep_pauses_short()
+    # Beside a busy thread, the loop waits this long after each of its system calls.
+    sys.setswitchinterval(0.001)
     return uvloop.run(_main(home, helper, once, to_stdout))
 
 

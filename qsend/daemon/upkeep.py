@@ -5,6 +5,7 @@ import os
 import time
 
 from qsend.config import aliases
+from qsend.daemon import garbage
 from qsend.daemon.service import Service
 from qsend.daemon.watchdog import feed_systemd
 from qsend.errors import explain
@@ -51,7 +52,11 @@ class Upkeep:
     def _keep_house(self) -> None:
         self._service.tasks.spawn(self._service.pickup.sweep())
         self._service.tasks.spawn(self._clear_debris())
-        self._timer = self._loop.call_later(_HOUSEKEEPING_SECONDS, self._keep_house)
+        self._timer = self._loop.call_later(_HOUSEKEEPING_SECONDS, self._keep_house_again)
+
+    def _keep_house_again(self) -> None:
+        garbage.thaw()
+        self._keep_house()
 
     async def _clear_debris(self) -> None:
         store, settings = self._store, self._service.settings
