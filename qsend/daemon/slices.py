@@ -5,9 +5,9 @@ from collections.abc import AsyncIterator, Iterable
 from itertools import islice
 from typing import TypeVar
 
-from qsend.daemon.cases import SLICE as SLICE
-
 T = TypeVar("T")
+
+SLICE = 1000  # recipients that one step of the loop may handle
 
 
 async def slices(items: Iterable[T], size: int = SLICE) -> AsyncIterator[list[T]]:
