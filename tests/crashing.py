@@ -46,7 +46,7 @@ class HelperInAThread:
     def share(self, _lock):
         self.thread.start()
 
-    def end(self, by_force):
+    def end(self):
         self.link.close()
         self.thread.join()
 

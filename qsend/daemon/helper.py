@@ -10,6 +10,7 @@ import os
 import pickle
 import signal
 import socket
+import time
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -21,6 +22,7 @@ from qsend.spool.store import Store
 READ_SIZE = 1 << 16
 
 _LARGEST_BATCH = 100  # each change may hold a descriptor open
+_DYING_SECONDS = 0.5
 
 
 class Helper:
@@ -39,13 +41,13 @@ class Helper:
     def share(self, spool_lock: int) -> None:
         socket.send_fds(self.link, [b"!"], [spool_lock])
 
-    def end(self, by_force: bool = False) -> None:
-        """Force is as safe as any crash. It does not wait, as a hung disk can outlast SIGKILL."""
+    def end(self) -> None:
+        """Killing it is as safe as any crash, and frees the lock even if it has been stopped."""
         self.link.close()
-        if by_force:
-            os.kill(self._pid, signal.SIGKILL)
-        else:
-            os.waitpid(self._pid, 0)
+        os.kill(self._pid, signal.SIGKILL)
+        deadline = time.monotonic() + _DYING_SECONDS  # a hung disk can outlast SIGKILL
+        while not os.waitpid(self._pid, os.WNOHANG)[0] and time.monotonic() < deadline:
+            time.sleep(0.0005)
 
 
 def _live(link: socket.socket, home: Home) -> None:
@@ -57,6 +59,7 @@ def _live(link: socket.socket, home: Home) -> None:
             with contextlib.suppress(OSError):
                 os.close(descriptor)
     if socket.recv_fds(link, 1, 1)[1]:
+        os.chdir(home.path)
         home.become_owner()
         serve(link, Store(home))
 

@@ -13,7 +13,7 @@ from qsend.courier import Forward
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.cases import Case
 from qsend.daemon.reporter import Changes as Changes
-from qsend.daemon.reporter import Reporter, as_told
+from qsend.daemon.reporter import Owed, Reporter, as_told
 from qsend.daemon.sharing import shared
 from qsend.daemon.slices import SLICE, slices
 from qsend.daemon.writer import Writer
@@ -57,17 +57,26 @@ class Ledger:
         `on_safe` is called early if the results are durable before the rest is done. An OSError
         means that a deferral or a notice could not be written; the deliveries are durable.
         """
-        if len(changes) <= SLICE < len(case.message.progress):
-            changes = {index: shared(progress) for index, progress in changes.items()}
-        if report and len(changes) <= SLICE:
+        trouble = None
+        unsaved: Changes = {}
+        if len(changes) > SLICE:
+            trouble = await self._record_all(case, changes.items())
+        else:
+            if len(case.message.progress) > SLICE:
+                changes = {index: shared(progress) for index, progress in changes.items()}
             case.message.update(changes)
-            trouble = await self._report(case, changes, on_safe, may_end=True)
-        elif (trouble := await self._record_all(case, changes.items())) or report:
+            if report:  # a notice, or the message's end, may make the record needless
+                unsaved = changes
+            else:
+                trouble = await self._record(case, changes)
+        if trouble:
             on_safe()
             actions = {progress.result.action for progress in changes.values()}
-            if report or FAILED in actions:  # a failure that cannot be kept is told at once
-                await self._report(case, {}, on_safe, may_end=report)
-                trouble = trouble if DELAYED in actions else None
+            if FAILED in actions and not report:  # it cannot be kept, so it is told at once
+                await self._report(case, {}, on_safe, may_end=False)
+            trouble = trouble if DELAYED in actions else None
+        if report:
+            trouble = await self._report(case, unsaved, on_safe, may_end=True) or trouble
         if trouble:
             on_safe()
             raise trouble
@@ -92,7 +101,10 @@ class Ledger:
         if order == journal.HOLD:  # holding a whole queue would use the reserve up
             await self._writer.apply(self._store.append, case.id, record)
         else:
-            await self._append_somehow(case.id, record)
+            try:
+                await self._writer.apply(self._store.append, case.id, record)
+            except OSError:
+                await self._writer.borrow(len(record), self._store.append, case.id, record)
             if len(message.progress) > SLICE:  # so that little is left for `obey` to do
                 async for part in slices(enumerate(message.progress)):
                     message.update(
@@ -111,9 +123,8 @@ class Ledger:
         name = os.path.basename(path)
         text = f"damaged entry {name} ({explain(cause)}) is moved to queue/corrupt"
         await self._writer.apply(self._store.set_aside, path)
-        self._log.warning(
-            text, int(name) if name.isascii() and name.isdigit() else None, fold=False
-        )
+        id = int(name) if name.isascii() and name.isdigit() else None
+        self._log.warning(text, id, fold=False)
 
     async def _report(
         self, case: Case, unsaved: Changes, on_safe: Callable[[], None], may_end: bool
@@ -130,9 +141,8 @@ class Ledger:
         while owed:
             audience, everyone = owed.popitem()
             try:
-                notice, named = await self._reporter.commit(
-                    self.settings, message, audience, everyone, unsaved
-                )
+                due = Owed(audience, everyone, unsaved, is_last=may_end and not owed)
+                notice, named = await self._reporter.commit(self.settings, message.entry, due)
             except Exception:
                 await self._record(case, unsaved)  # the original stays, and the notice stays owed
                 raise
@@ -198,9 +208,3 @@ class Ledger:
                 pass  # a copy-on-write file system needs room even to overwrite
         await self._writer.insist(self._store.append, case.id, records, size=len(records))
         return None
-
-    async def _append_somehow(self, id: int, record: bytes) -> None:
-        try:
-            await self._writer.apply(self._store.append, id, record)
-        except OSError:
-            await self._writer.borrow(len(record), self._store.append, id, record)

@@ -4,7 +4,8 @@ import asyncio
 import contextlib
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.ledger import Ledger
@@ -79,14 +80,19 @@ class Pickup:
 
     async def take(self, ids: set[int]) -> dict[int, str]:
         """Take any of these that still wait. Returns the names of those that cannot be taken."""
-        await self._take_all(list((await asyncio.to_thread(self._names_of, ids)).values()))
-        return await asyncio.to_thread(self._names_of, ids)
+        listed = await asyncio.to_thread(
+            _by_id, chain.from_iterable(incoming.runs(self._home)), ids
+        )
+        # A copy that is on its way to mess/ is in neither directory for a moment.
+        if names := {*listed.values(), *_by_id(self._taking, ids).values()}:
+            await self._take_all(sorted(names))
+        return {id: name for id, name in listed.items() if self._is_waiting(name)}
 
     async def withdraw(self, name: str) -> bool:
         """Remove a submission that cannot be taken. False if it was taken after all."""
         while name in self._taking:
             await asyncio.wait([self._taking[name]])
-        if not os.path.lexists(f"{self._home.incoming}/{name}"):
+        if not self._is_waiting(name):
             return False
         self._taking[name] = self._tasks.spawn(self._forget(name))
         await self._taking[name]
@@ -102,10 +108,8 @@ class Pickup:
         finally:
             del self._taking[name]
 
-    def _names_of(self, ids: set[int]) -> dict[int, str]:
-        names = (name for run in incoming.runs(self._home) for name in run)
-        found = ((int(n.partition("-")[0]), n) for n in filter(incoming.looks_like_name, names))
-        return {id: name for id, name in found if id in ids}
+    def _is_waiting(self, name: str) -> bool:
+        return os.path.lexists(f"{self._home.incoming}/{name}")
 
     async def _take_all(self, names: list[str]) -> None:
         for start in range(0, len(names), _AT_ONCE):
@@ -146,7 +150,7 @@ class Pickup:
             except Damaged as damage:
                 await self._ledger.set_aside(path, damage)
         except Exception as error:
-            if os.path.lexists(path):
+            if self._is_waiting(name):
                 cause = (isinstance(error, OSError) and error.strerror) or explain(error)
                 if cause not in self._troubles:
                     self._log.alert(f"cannot take in {name} yet, nor any like it: {cause}")
@@ -197,3 +201,10 @@ class Pickup:
         await self._arrivals.stage(draft, content(), entry.size)
         await self._ledger.forget_incoming(entry.origin)
         await self._arrivals.promote(copy)
+
+
+def _by_id(names: Iterable[str], ids: set[int]) -> dict[int, str]:
+    found = (
+        (int(name.partition("-")[0]), name) for name in filter(incoming.looks_like_name, names)
+    )
+    return {id: name for id, name in found if id in ids}

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable, Iterator
 from itertools import chain, islice
+from typing import NamedTuple
 
 from qsend.daemon.arrivals import Arrivals
 from qsend.daemon.slices import SLICE
@@ -11,13 +12,12 @@ from qsend.intake.submission import received_line
 from qsend.logs.log import Log
 from qsend.model import header
 from qsend.model.envelope import Envelope
-from qsend.model.result import DELAYED, Progress
+from qsend.model.result import DELAYED, PASSED, Progress, Result
 from qsend.notices import compose, policy
 from qsend.notices.notice import Notice, Original
 from qsend.notices.policy import NoticeSettings
 from qsend.spool import journal, space
 from qsend.spool.entry import Entry
-from qsend.spool.journal import Message
 from qsend.spool.store import Store
 
 Changes = dict[int, Progress]
@@ -26,10 +26,23 @@ _BYTES_PER_RECIPIENT = 600  # in a notice and its note, about
 # A short notice fits in the reserve of even a very small disk.
 _SHORT_COPY = 16384
 _SHORT_LIST = 50
+# The commonest note, made once. It needs no details, since the message has nothing left to do.
+_ONLY_RECIPIENT_FINISHED = journal.encode_progress(
+    {0: Progress(Result(PASSED, "2.0.0", "Finished; a notice has the details."), 0, 1, told=True)}
+)
 
 
 def as_told(named: Iterable[tuple[int, Progress]]) -> Changes:
     return {index: state._replace(told=True) for index, state in named}
+
+
+class Owed(NamedTuple):
+    """One notice that is due."""
+
+    audience: str
+    named: Changes
+    unsaved: Changes  # results that are not in the journal yet; the notice's note keeps them
+    is_last: bool  # the message ends once this notice exists
 
 
 class Reporter:
@@ -40,33 +53,28 @@ class Reporter:
         self._log = log
 
     async def commit(
-        self,
-        settings: NoticeSettings,
-        message: Message,
-        audience: str,
-        owed: Changes,
-        unsaved: Changes,
+        self, settings: NoticeSettings, original: Entry, owed: Owed
     ) -> tuple[Entry | None, Changes]:
-        """The notice, in handover/, and those of `owed` whom it names: all, if there is room.
+        """The notice, in handover/, and whom it names: all who are owed, if there is room.
 
-        Its note also makes the `unsaved` results durable. A triple bounce has no notice.
+        A triple bounce has no notice.
         """
-        id = message.entry.id
-        if audience == policy.DEAD:
-            await self._keep_dead(id, owed)
-            return None, owed
+        if owed.audience == policy.DEAD:
+            await self._keep_dead(original.id, owed.named)
+            return None, owed.named
         try:
-            return await self._stage(settings, message, audience, owed, unsaved), owed
+            return await self._stage(settings, original, owed), owed.named
         except OSError as error:
-            copied = min(message.entry.size, settings.max_bytes or message.entry.size)
-            can_shrink = copied > _SHORT_COPY or len(owed) > _SHORT_LIST
-            if not (space.is_full(error) and can_shrink and _is_urgent(owed)):
+            can_shrink = _copied(settings, original) > _SHORT_COPY or len(owed.named) > _SHORT_LIST
+            if not (space.is_full(error) and can_shrink and _is_urgent(owed.named)):
                 raise
-        short = settings._replace(max_bytes=min(settings.max_bytes or _SHORT_COPY, _SHORT_COPY))
-        named = dict(islice(owed.items(), _SHORT_LIST))
-        notice = await self._stage(short, message, audience, named, unsaved)
-        self._log.warning("the disk has no room for the whole notice, so it is shortened", id)
-        return notice, named
+        settings = settings._replace(max_bytes=min(settings.max_bytes or _SHORT_COPY, _SHORT_COPY))
+        owed = owed._replace(named=dict(islice(owed.named.items(), _SHORT_LIST)), is_last=False)
+        notice = await self._stage(settings, original, owed)
+        self._log.warning(
+            "the disk has no room for the whole notice, so it is shortened", original.id
+        )
+        return notice, owed.named
 
     async def _keep_dead(self, id: int, failed: Changes) -> None:
         reasons = journal.encode_progress(as_told(islice(failed.items(), _SHORT_LIST)))
@@ -78,31 +86,32 @@ class Reporter:
             id,
         )
 
-    async def _stage(
-        self,
-        settings: NoticeSettings,
-        message: Message,
-        audience: str,
-        named: Changes,
-        unsaved: Changes,
-    ) -> Entry:
-        original = message.entry
+    async def _stage(self, settings: NoticeSettings, original: Entry, owed: Owed) -> Entry:
         draft = self._store.new_draft(str(original.id))
         notice = draft.entry
         notice.pid = notice.id  # log tools join a bounce to its cause by "qp"
-        if len(named) > SLICE:  # their results are in the journal, or among `unsaved`
-            notice.note = journal.encode_progress(unsaved) + journal.encode_told(named)
-        else:
-            notice.note = journal.encode_progress(unsaved | as_told(named.items()))
-        if audience == policy.AGAIN:
+        notice.note = _note(original, owed)
+        if owed.audience == policy.AGAIN:
             form, notice.envelope, content = compose.again(original.envelope, original.chunks())
         else:
-            form, notice.envelope, content = _notice(settings, original, named, notice)
-        size = min(original.size, settings.max_bytes or original.size)
-        size += _BYTES_PER_RECIPIENT * len(named)
-        await self._arrivals.stage(draft, content, size, _is_urgent(named))
-        self._log.notice(original.id, notice, form, named)
+            form, notice.envelope, content = _notice(settings, original, owed.named, notice)
+        size = _copied(settings, original) + _BYTES_PER_RECIPIENT * len(owed.named)
+        await self._arrivals.stage(draft, content, size, _is_urgent(owed.named))
+        self._log.notice(original.id, notice, form, owed.named)
         return notice
+
+
+def _note(original: Entry, owed: Owed) -> bytes:
+    """What recovery adds to the original's journal, if a crash comes before the ledger does."""
+    if owed.is_last and len(original.envelope.recipients) == 1:
+        return _ONLY_RECIPIENT_FINISHED
+    if len(owed.named) > SLICE:  # their results are in the journal, or among the unsaved
+        return journal.encode_progress(owed.unsaved) + journal.encode_told(owed.named)
+    return journal.encode_progress(owed.unsaved | as_told(owed.named.items()))
+
+
+def _copied(settings: NoticeSettings, original: Entry) -> int:
+    return min(original.size, settings.max_bytes or original.size)
 
 
 def _is_urgent(named: Changes) -> bool:

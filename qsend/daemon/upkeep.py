@@ -24,7 +24,8 @@ class Upkeep:
         self._loop = asyncio.get_running_loop()
         self._is_stuck = self._stopped = False
         self._last_shortage = -float("inf")
-        self._keep_house()
+        self._keep_house(after_start=True)
+        self.check_health()
 
     def stop(self) -> None:
         self._stopped = True
@@ -49,23 +50,22 @@ class Upkeep:
                 self._log.alert(f"refusing new mail, as the queue's disk is {trouble}")
             self._last_shortage = self._loop.time()
 
-    def _keep_house(self) -> None:
+    def _keep_house(self, after_start: bool = False) -> None:
+        if not after_start:
+            garbage.thaw()
         self._service.tasks.spawn(self._service.pickup.sweep())
-        self._service.tasks.spawn(self._clear_debris())
-        self._timer = self._loop.call_later(_HOUSEKEEPING_SECONDS, self._keep_house_again)
+        self._service.tasks.spawn(self._clear_debris(after_start))
+        self._timer = self._loop.call_later(_HOUSEKEEPING_SECONDS, self._keep_house)
 
-    def _keep_house_again(self) -> None:
-        garbage.thaw()
-        self._keep_house()
-
-    async def _clear_debris(self) -> None:
+    async def _clear_debris(self, after_start: bool) -> None:
         store, settings = self._store, self._service.settings
 
         def clear() -> None:
             named = aliases.maildirs(settings.router.aliases)
             maildirs = [os.path.join(store.home.path, maildir) for maildir in named]
             debris.clear_old_files(store, maildirs, time.time(), settings.schedule.lifetime)
-            debris.clear_journals(store, lambda: not self._stopped)
+            if after_start:  # only a crash leaves them, and the search takes long in a deep queue
+                debris.clear_journals(store, lambda: not self._stopped)
 
         try:
             await self._service.writer.apply(store.keep_reserve)

@@ -95,7 +95,7 @@ class Writer:
                 f"the spool writer does not answer; stopping with {undone} change(s) undone."
                 " No mail is lost, but the next start may repeat deliveries that were not recorded"
             )
-        self._helper.end(by_force=bool(undone))
+        self._helper.end()
 
     def _submit(self) -> None:
         self._log.flush()  # a result is in the log before its message can leave the spool

@@ -19,7 +19,7 @@ CHUNK = 65536
 
 _MAGIC = b"qsend %d " % FORMAT_VERSION
 _FIRST_LINE = _MAGIC + b"%012d %010d %08x %08x\n"
-_CONTENT_AT = len(_FIRST_LINE % (0, 0, 0, 0))
+CONTENT_AT = len(_FIRST_LINE % (0, 0, 0, 0))
 _LONGEST_ENVELOPE = 256 << 20
 _LATEST_TIME = 1 << 37
 # Neither follow a link nor wait on a FIFO that someone left in incoming/.
@@ -66,7 +66,7 @@ class Entry:
             checksum = 0
             for offset in range(0, self.size, CHUNK):
                 wanted = min(CHUNK, self.size - offset)
-                chunk = os.pread(descriptor, wanted, _CONTENT_AT + offset)
+                chunk = os.pread(descriptor, wanted, CONTENT_AT + offset)
                 checksum = crc32(chunk, checksum)
                 last = offset + wanted == self.size
                 if len(chunk) < wanted or (last and checksum != self.checksum):
@@ -140,7 +140,7 @@ class Draft:
         self.check_room(self._buffered)
         if self._descriptor is None:
             self._descriptor = durable.open_new(self._temporary, self._mode)
-            self._buffer.insert(0, b"\n" * _CONTENT_AT)
+            self._buffer.insert(0, b"\n" * CONTENT_AT)
         durable.write_all(self._descriptor, b"".join(self._buffer))
         self._buffer, self._buffered = [], 0
 
@@ -155,9 +155,9 @@ def read_entry(path: str, most: int | None = None) -> Entry:
         start = os.read(descriptor, min(status.st_size, CHUNK))
         if not start.startswith(_MAGIC):
             raise Damaged("not a spool entry")
-        sizes = start[len(_MAGIC) : _CONTENT_AT].split()
+        sizes = start[len(_MAGIC) : CONTENT_AT].split()
         size, tail_size, checksum, tail_checksum = map(int, sizes, (10, 10, 16, 16))
-        end = _CONTENT_AT + size
+        end = CONTENT_AT + size
         if size < 0 or not 0 < tail_size < _LONGEST_ENVELOPE or end + tail_size != status.st_size:
             raise Damaged(f"{status.st_size} bytes long instead of {end + tail_size}")
         if most and tail_size > most:
@@ -172,29 +172,14 @@ def read_entry(path: str, most: int | None = None) -> Entry:
         os.close(descriptor)
     entry.path, entry.owner, entry.size, entry.checksum = path, status.st_uid, size, checksum
     if whole:
-        entry.content = start[_CONTENT_AT:end]
+        entry.content = start[CONTENT_AT:end]
         if crc32(entry.content) != checksum:
             raise Damaged("the content does not match its checksum")
     return entry
 
 
-def write_marks(entry_path: str, new: dict[int, bytes]) -> None:
-    """Blocks until they are durable."""
-    from qsend.spool import marks  # not at the top: the injection commands never need it
-
-    descriptor = os.open(entry_path, os.O_RDWR | os.O_NOFOLLOW)
-    try:
-        size, tail_size = map(int, os.pread(descriptor, _CONTENT_AT, 0).split()[2:4])
-        offsets = marks.offsets(os.pread(descriptor, tail_size, _CONTENT_AT + size))
-        for index, mark in new.items():
-            os.pwrite(descriptor, mark, _CONTENT_AT + size + offsets[index])
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def _decode_marked(tail: bytes, checksum: int) -> Entry:
-    from qsend.spool import marks
+    from qsend.spool import marks  # not at the top: the injection commands never need it
 
     original, found = marks.split_off(tail)
     if crc32(original) != checksum:

@@ -5,11 +5,13 @@ and cannot be torn; qmail records every result so. A mark keeps only what preven
 differs from "t" in two bits or more, so that one flipped bit cannot finish a recipient.
 """
 
+import os
 import re
 from collections.abc import Mapping
 
 from qsend.model import result
 from qsend.model.result import FAILED, PASSED, Progress, Result
+from qsend.spool.entry import CONTENT_AT
 
 Marks = dict[int, bytes]  # by the recipient's place in the envelope
 
@@ -46,7 +48,20 @@ def progress_of(mark: bytes, journalled: Progress | None, born: float) -> Progre
     return Progress(Result(action, status, _NO_DETAILS), time, tries + 1, told=told)
 
 
-def offsets(envelope: bytes) -> list[int]:
+def write(path: str, marks: Marks) -> None:
+    """Blocks until they are durable."""
+    descriptor = os.open(path, os.O_RDWR | os.O_NOFOLLOW)
+    try:
+        size, tail_size = map(int, os.pread(descriptor, CONTENT_AT, 0).split()[2:4])
+        offsets = _offsets(os.pread(descriptor, tail_size, CONTENT_AT + size))
+        for index, mark in marks.items():
+            os.pwrite(descriptor, mark, CONTENT_AT + size + offsets[index])
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def _offsets(envelope: bytes) -> list[int]:
     """Where each recipient's mark goes."""
     return [line.start() + 1 for line in _LINE.finditer(envelope, 0, envelope.find(b"\n\n"))]
 
@@ -54,7 +69,7 @@ def offsets(envelope: bytes) -> list[int]:
 def split_off(envelope: bytes) -> tuple[bytes, Marks]:
     """The envelope as it was first written, and the marks made since."""
     original, marks = bytearray(envelope), {}
-    for index, at in enumerate(offsets(envelope)):
+    for index, at in enumerate(_offsets(envelope)):
         if (mark := envelope[at : at + 1]) != b"t":
             marks[index], original[at] = mark, ord("t")
     return bytes(original), marks

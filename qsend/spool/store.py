@@ -15,7 +15,7 @@ from qsend.errors import Damaged
 from qsend.model.result import FAILED, Progress, Result
 from qsend.spool import durable, incoming, marks
 from qsend.spool.durable import Change
-from qsend.spool.entry import CHUNK, Draft, Entry, TooLarge, read_entry, write_marks
+from qsend.spool.entry import CHUNK, Draft, Entry, TooLarge, read_entry
 from qsend.spool.home import Home
 from qsend.spool.journal import Message
 from qsend.spool.reserve import Reserve
@@ -30,6 +30,7 @@ class Store:
         self.home = home
         self.reserve = Reserve(home)
         self._last_id = 0
+        self._uid, self._pid = os.getuid(), os.getpid()
 
     def load(self, id: int, directory: str = "", most: int | None = None) -> Message:
         """Safe in a thread. Raises TooLarge if the envelope or journal has over `most` bytes."""
@@ -135,7 +136,7 @@ class Store:
         while not id:
             self._last_id = max(self._last_id + 2, int(now * 1e6) & ~1)
             id = 0 if self.is_taken(self._last_id) else self._last_id
-        entry = Entry(id, now, os.getuid(), os.getpid(), origin)
+        entry = Entry(id, now, self._uid, self._pid, origin)
         directory = self.home.handover if origin else self.home.mess
         return Draft(entry, f"{self.home.tmp}/{id}", f"{directory}/{id}")
 
@@ -163,7 +164,7 @@ class Store:
     def mark(self, id: int, new: marks.Marks) -> Change:
         """Record final results without a journal, and so without any free space."""
         yield None
-        write_marks(f"{self.home.mess}/{id}", new)
+        marks.write(f"{self.home.mess}/{id}", new)
 
     def borrowing(self, size: int, change: str, arguments: tuple[object, ...]) -> Change:
         """Make another change, named by its method, with the help of the reserve.
