@@ -9,6 +9,7 @@ from trials.targets import SEEDS, TARGETS
 FOUND = [
     ("headers", b"To: c@d.. a\n"),
     ("entries", b'""'),
+    ("authors", b"From: =?utf-\xca?q?J?= <c@d.test>\n"),
 ]
 
 

@@ -4,7 +4,17 @@ import platform
 import sys
 from collections.abc import Callable
 
-from benchmarks import alone, deep, hardship, history, internet, responsiveness, versus
+from benchmarks import (
+    alone,
+    deep,
+    hardship,
+    history,
+    internet,
+    lookups,
+    orders,
+    responsiveness,
+    versus,
+)
 from harness import namespace, postfix
 from qsend.demo.servers import DnsStub
 
@@ -37,9 +47,12 @@ AS_ANYONE: dict[str, Callable[[DnsStub], None]] = {
         deep.commands,
         deep.million,
         history.trace,
+        lookups.lookups,
+        orders.orders,
     )
 }
 NAMES = [*AS_ROOT, *AS_ANYONE]
+ONLY_BY_NAME = ("million",)  # it needs 8 GB of disk
 
 parser = argparse.ArgumentParser("scripts/bench", description="Spools go under $TMPDIR.")
 parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}")
@@ -47,7 +60,7 @@ parser.add_argument("--scene", action="append", choices=internet.SCENES, help="o
 parser.add_argument("--only", choices=internet.CONTENDERS, help="one contender of internet")
 parser.add_argument("--rounds", type=int, help=f"of internet (1) and versus ({versus.ROUNDS})")
 options = parser.parse_args()
-names = options.names or NAMES
+names = options.names or [name for name in NAMES if name not in ONLY_BY_NAME]
 if unknown := set(names).difference(NAMES):
     parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
 if options.rounds is not None and options.rounds < 1:

@@ -18,25 +18,36 @@ _QUIET_SECONDS = 2
 _QUIET_SHARE = 0.1  # of a core; answering the probes takes less
 
 
-def _longest_wait(instance: Instance, port: int) -> float:
-    """Say NOOP again and again, until the daemon and its writer have nothing else to do."""
-    longest = 0.0
+def _longest_wait(instance: Instance, port: int) -> tuple[float, float]:
+    """Say NOOP again and again, until the daemon and its writer have nothing else to do.
+
+    Returns the longest wait, and the most CPU time that the loop's thread used in any one. On a
+    busy machine only the second is the daemon's own doing.
+    """
+    longest = most_cpu = 0.0
     wait_for(lambda: is_listening(port))
+    schedstat = tools.processes(instance)[0] / "schedstat"
+
+    def loop_cpu() -> float:
+        return int(schedstat.read_text().split()[0]) / 1e9
+
     with socket.create_connection(("127.0.0.1", port)) as link, link.makefile("rb") as replies:
         while True:
             cpu_before = sum(tools.cpu_seconds(instance))
             end = time.perf_counter() + _QUIET_SECONDS
             while (asked := time.perf_counter()) < end:
+                used = loop_cpu()
                 if not replies.readline().startswith(b"2"):  # the first is the greeting
                     raise RuntimeError("the listener did not answer NOOP")
                 longest = max(longest, time.perf_counter() - asked)
+                most_cpu = max(most_cpu, loop_cpu() - used)
                 time.sleep(_PAUSE_BETWEEN_PROBES)
                 link.sendall(b"NOOP\r\n")
             if sum(tools.cpu_seconds(instance)) - cpu_before < _QUIET_SECONDS * _QUIET_SHARE:
-                return longest
+                return longest, most_cpu
 
 
-def _life_of_a_list(title: str, domains: list[str]) -> None:
+def _life_of_a_list(title: str, domains: list[str], at_the_flush: Mood) -> None:
     addresses = [f"user{n}@{domains[n % len(domains)]}" for n in range(RECIPIENTS)]
     with (
         simulated([Habit.HEALTHY] * _SERVERS, round_trip=0) as meters,
@@ -44,11 +55,12 @@ def _life_of_a_list(title: str, domains: list[str]) -> None:
     ):
 
         def measure(step: str) -> None:
-            began, longest = time.perf_counter(), _longest_wait(qsend, port)
+            began = time.perf_counter()
+            longest, most_cpu = _longest_wait(qsend, port)
             tools.report(
                 f"{title}, {step}",
-                f"{longest * 1e3:.0f} ms at most, in {time.perf_counter() - began:.0f} s;"
-                f" {tools.peak_megabytes(qsend)}",
+                f"{longest * 1e3:.0f} ms at most ({most_cpu * 1e3:.0f} of CPU),"
+                f" in {time.perf_counter() - began:.0f} s; {tools.peak_megabytes(qsend)}",
             )
 
         port = qsend.listen()
@@ -56,9 +68,9 @@ def _life_of_a_list(title: str, domains: list[str]) -> None:
         meters.mood = Mood.CLOSED
         tools.send(qsend, addresses, _VERP_SENDER)
         measure("deferred by closed servers")
-        meters.mood = Mood.DEFERRING
+        meters.mood = at_the_flush
         qsend.signal(signal.SIGALRM)
-        measure("flushed and deferred one by one")
+        measure(f"flushed, with servers {at_the_flush.name.lower()}")
         qsend.stop()
         qsend.start(wait=False)
         measure("restarted")
@@ -69,13 +81,14 @@ def _life_of_a_list(title: str, domains: list[str]) -> None:
         tools.send(qsend, addresses, _VERP_SENDER)
         measure("bounced")
         # Or some step was taken for finished while it was only waiting.
-        if (meters.arrivals, meters.refusals) != (RECIPIENTS, 2 * RECIPIENTS):
+        refusals = RECIPIENTS * (2 if at_the_flush is Mood.DEFERRING else 1)
+        if (meters.arrivals, meters.refusals) != (RECIPIENTS, refusals):
             raise RuntimeError(f"{meters.arrivals} arrivals and {meters.refusals} refusals")
         if not (qsend.is_empty() and qsend.files("mail/bounces/new")):
             raise RuntimeError("the bounce did not arrive")
 
 
 def verp() -> None:
-    _life_of_a_list(f"{RECIPIENTS:,} VERP at one domain", [domain(0)])
+    _life_of_a_list(f"{RECIPIENTS:,} VERP at one domain", [domain(0)], Mood.DEFERRING)
     hosted = [f"h{n}.hosted.{domain(n % _SERVERS)}" for n in range(RECIPIENTS // 5)]
-    _life_of_a_list(f"The same at {len(hosted):,} domains", hosted)
+    _life_of_a_list(f"The same at {len(hosted):,} domains", hosted, Mood.CLOSED)

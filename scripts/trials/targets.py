@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import json
 import os
 import tempfile
 from collections.abc import Callable
@@ -14,6 +15,8 @@ from qsend.errors import Damaged, Refused
 from qsend.intake.prepare import Prepared, Submitter
 from qsend.intake.smtp_server import ServerSession
 from qsend.intake.source import read_message
+from qsend.logs import index
+from qsend.logs.query import Query
 from qsend.model import address, address_list, dsn_request, header
 from qsend.model.envelope import Envelope, Recipient
 from qsend.model.reply import Junk, ReplyReader
@@ -120,9 +123,19 @@ def journals(data: bytes) -> None:
     entry.envelope = Envelope("", [Recipient(f"{name}@b") for name in "abc"])
     message = Message(entry)
     message.replay(BytesIO(data))
-    for index, progress in enumerate(message.progress):
-        written = [changes[index].result for changes in _HISTORY if index in changes]
+    for place, progress in enumerate(message.progress):
+        written = [changes[place].result for changes in _HISTORY if place in changes]
         assert not progress or progress.result in written
+
+
+def log_index(data: bytes) -> None:
+    """An index reads back as written, and never hides a line that a search would match."""
+    name = decode(data)
+    block = index.Block(0, 1, index.hashes_of(json.dumps({"recipient": name}).encode()))
+    assert index.decode(index.encode([block])) == [block]
+    assert index.decode(data) is None or data.startswith(b"qsend index")
+    if name and name.isascii() and name.strip("<>@.") == name:
+        assert Query([name], None, False).may_be_in(block)
 
 
 def bounces(data: bytes) -> None:
@@ -149,6 +162,7 @@ _SEEDS: dict[Callable[[bytes], None], list[bytes]] = {
         encode_progress(_HISTORY[0]) + encode_order(HOLD) + encode_progress(_HISTORY[1]),
         encode_progress(_HISTORY[0]) + encode_told([0, 2]),
     ],
+    log_index: [b'A"b+c@d.test', index.encode([index.Block(0, 1, index.hashes_of(b"a b"))])],
     bounces: [
         b"\nHi. This is the x\n\n<a@b>:\nsaid: 550 no (#5.1.1)\n\n--- x\n",
         b"Content-Type: multipart/report; boundary=b\n\n--b\nContent-Type: message/delivery-status;"
