@@ -84,3 +84,18 @@ def test_imports_point_one_way():
         if layer in LAYERS:
             imported = set(re.findall(r"(?m)^\s*(?:from|import) qsend\.(\w+)", path.read_text()))
             assert imported <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+
+
+def test_links_in_the_docs_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"(?m)^#+ (.*)", page.read_text())
+        return {"", *(re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings)}
+
+    broken = []
+    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+        for link in re.findall(r"\]\((?!https:)([^)]+)\)", page.read_text()):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            if not target.exists() or (anchor and anchor not in anchors(target)):
+                broken.append(f"{page.name}: {link}")
+    assert broken == []
