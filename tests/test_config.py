@@ -57,6 +57,11 @@ def test_check_warns_of_names_that_do_nothing(mta):
     assert "root leads into a loop" in output
 
 
+def test_check_warns_of_a_stand_in_for_bounces_that_leads_back_here(mta):
+    mta.set(rewritesender="<>:postmaster@qsend.test")
+    assert "bounces could loop" in mta.qsend("check")
+
+
 def test_check_finds_exposed_secrets_and_spools(mta):
     mta.set(smtproutes=":relay.test ann hunter2")
     (mta.path / "control/smtproutes").chmod(0o644)

@@ -83,6 +83,11 @@ def _sense(settings: Settings) -> Iterator[Finding]:
     if "." not in settings.me:
         yield "warning", f"control/me: many servers refuse a name without dots, like {settings.me}"
     yield from alias_findings(settings)
+    if (stand_in := settings.rewritesender.stand_in("")) and settings.router.local_address(
+        stand_in
+    ):
+        # A bounce that this host forwarded would come back to be forwarded again.
+        yield "warning", f"control/rewritesender: {stand_in} is local, so bounces could loop"
     for name in ("concurrencylocal", "concurrencyremote"):
         if not getattr(settings, name):
             yield "warning", f"control/{name}: 0 pauses these deliveries"
