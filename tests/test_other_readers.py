@@ -10,6 +10,7 @@ import pytest
 from flufl.bounce import all_failures
 from test_notices import REFUSED, write
 
+from qsend.bounces import read_bounce
 from qsend.model import causes
 from qsend.model.envelope import Recipient
 from qsend.notices import samples
@@ -26,7 +27,11 @@ print encode_json(\\@all);
 """
 OPENING = re.compile(rb"(?m)^(?:Your|The) message \"(?:.+\n)+")
 BARE_OPENING = b"This is about your message.\n"
-MISLEADING = b"Subject: <ceo@x.test>: 552 5.2.2 mailbox full, user unknown\n" + LETTER
+MISLEADING = (
+    b"Subject: <ceo@x.test>: 552 5.2.2 mailbox full, user unknown\n",
+    b"Subject: could not be delivered to ceo@x.test\n",
+    b"Subject: Your message could not be delivered\n",
+)
 
 
 @pytest.fixture(scope="module")
@@ -40,20 +45,21 @@ def pairs():
         write(
             [(Recipient(f"r{n}@far.test"), result) for n, result in enumerate(results)],
             always_dsn=as_dsn,
-            content=content,
+            content=subject + LETTER,
             texts={"help": "Questions? Write to help@qsend.test."},
         )
         for results in rounds
-        for as_dsn, content in (
-            (False, LETTER),
-            (True, LETTER),
-            (False, MISLEADING),
-            (True, MISLEADING),
-        )
+        for as_dsn in (False, True)
+        for subject in (b"", *MISLEADING)
     ]
     bare = [OPENING.sub(BARE_OPENING, notice, 1) for notice in notices]
     assert not set(bare) & set(notices)
     return list(zip(notices, bare, strict=True))
+
+
+def test_our_own_reader(pairs):
+    for notice, bare in pairs:
+        assert read_bounce(notice) == read_bounce(bare) != []
 
 
 def test_flufl_bounce(pairs):

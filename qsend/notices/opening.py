@@ -4,9 +4,9 @@ import re
 import textwrap
 from dataclasses import dataclass, field
 
-from qsend.model import causes, header
+from qsend.model import causes, encoded_words, header
 from qsend.model.dates import mail_date
-from qsend.model.result import FAILED, Result
+from qsend.model.result import DELIVERED, EXPANDED, FAILED, RELAYED, Result
 from qsend.model.text import decode, printable
 from qsend.notices import templates
 from qsend.notices.notice import Notice
@@ -20,6 +20,9 @@ _SIZES = re.compile(r"has (\d{1,20}) bytes, and \S+ takes at most (\d{1,20})", r
 _STATED_LIMIT = re.compile(r"(?i)(?:limit|max)[a-z :=(]{0,30}(\d{4,15})\b(?! ?[kmg]i?b)", re.A)
 # Quotes end our quotation. The rest would make an address, a link or an encoded word.
 _INERT = {'"': "'", "<": "(", ">": ")", "@": "(at)", "://": ":/ /", "www.": "www .", "=?": "= ?"}
+# flufl.bounce searches a report of success for phrases of failure, and blames the next address.
+_SUCCESSES = (DELIVERED, RELAYED, EXPANDED)
+_ABOUT_FAILURE = re.compile(r"(?i)deliver|recipient|address|fail|reject|mail ?(?:box|serv)|no such")
 
 
 @dataclass
@@ -49,6 +52,9 @@ class Opening:
         }
 
     def text(self, name: str, **values: str) -> str:
+        subject = self._values["subject"]
+        if name in _SUCCESSES and _ABOUT_FAILURE.search(subject):
+            values["subject"] = subject.replace(" ", "_")
         return templates.fill(self._notice.settings.texts, name, self._values | values)
 
     def paragraph(self, action: str) -> str:
@@ -101,23 +107,11 @@ def _sizes(result: Result, size: int) -> tuple[int, int]:
 def _subject(fields: bytes) -> str:
     """One short line that neither a person nor a program can take for anything but a quotation."""
     text = decode(next(iter(header.values(fields, b"subject")), b"")[:1000])
-    if "=?" in text:
-        text = _decoded(text)
+    text = encoded_words.decoded(text)
     text = " ".join(printable(" ".join(text.split())).split())
     for active, inert in _INERT.items():
         text = text.replace(active, inert)
     return text if len(text) <= _LONGEST_SUBJECT else text[: _LONGEST_SUBJECT - 3] + "..."
-
-
-def _decoded(text: str) -> str:
-    """RFC 2047."""
-    from email.errors import MessageError
-    from email.header import decode_header, make_header
-
-    try:
-        return str(make_header(decode_header(text)))
-    except (MessageError, LookupError, ValueError):
-        return text
 
 
 def _date(fields: bytes) -> str:
