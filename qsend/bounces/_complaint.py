@@ -1,6 +1,6 @@
 """Complaints in the Abuse Reporting Format (RFC 5965)."""
 
-from qsend.bounces import _prose
+from qsend.bounces import _addresses
 from qsend.bounces._mime import Part
 from qsend.bounces._report import Finding, Report
 from qsend.model import header
@@ -17,7 +17,8 @@ def read(report: Part, returned: Part | None) -> list[Finding]:
     if kind in _NO_COMPLAINT:
         return []
     named = b" ".join(header.values(fields.fields, b"(?:original-rcpt-to|removal-recipient)"))
-    recipients = _prose.unique(_prose.addresses(named)) or _prose.only_recipient(returned) or [""]
+    recipients = _addresses.unique(_addresses.in_field(named))
+    recipients = recipients or _addresses.only_recipient(returned) or [""]
     return [
         Finding(Report(recipient, None, "complaint", _DELIVERED, kind, "other"), "complaint")
         for recipient in recipients

@@ -4,12 +4,13 @@ import contextlib
 import json
 import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 
 from qsend.bounces import _prose, _qsbmf
 from qsend.bounces._report import Finding, finding, one_line, status_in
 from qsend.errors import Refused
-from qsend.model import address, dsn_request
+from qsend.model import address, causes, dsn_request
 
 _NAME = r"[A-Za-z][A-Za-z0-9-]*+"
 # A name, a value whose further lines need not be indented, and any blank line after it.
@@ -17,11 +18,14 @@ _FIELD = re.compile(
     rf"\n({_NAME})[ \t]*+:(.*+(?:\n(?!{_NAME}[ \t]*+:)[ \t]*+\S.*+)*+)(?=(\n[ \t]*+\n)?)"
 )
 _FIELDS_BEGIN = re.compile(r"\n(?i:reporting-mta|final-recipient|original-recipient):")
+_NAMES_RECIPIENT = re.compile(r"-(?i:recipient)")
 _COPY_BEGINS = re.compile(
     r"\n(?i:content-type: *(?:message/rfc822|text/rfc822-headers)|received:|return-path:)"
 )
 _ONCE_IN_A_GROUP = ("final-recipient", "original-recipient", "action")
 _WORD = re.compile(r"\s*([a-z]*)")
+_REPLY = re.compile(r"\b([245])\d\d\b")
+_ROUTE = re.compile(r"^@[\w.,@-]+:")
 _DIAGNOSTIC_TYPE = re.compile(r"^[\w-]+ ?; ?")
 _JSON_NAMES = {
     "emailAddress": "Final-Recipient",
@@ -48,17 +52,22 @@ def read(fields: str, prose: str) -> list[Finding]:
     nearby = {} if exact else _prose.beside(_prose.own_words(prose), names)
     findings = []
     for recipient, original, action, status, diagnostic in rows:
-        beside = exact.get(_key(recipient)) or exact.get(_key(original)) or ""
-        beside = beside or nearby.get(recipient.lower()) or nearby.get(original.lower()) or ""
-        if not diagnostic and action in _CLASS_BY_ACTION:
-            diagnostic = _prose.reason(beside)
-        findings.append(finding(recipient, original or None, action, status, diagnostic, beside))
+        texts, key = (exact, _key) if exact else (nearby, str.lower)
+        beside = texts.get(key(recipient)) or (original and texts.get(key(original))) or ""
+        weigh = partial(finding, recipient, original or None, action, status, beside=beside)
+        is_trouble = action in _CLASS_BY_ACTION
+        found = weigh(diagnostic or (_prose.reason(beside) if is_trouble else ""))
+        # A diagnostic such as "X-Unix; 67" says less than the prose.
+        if diagnostic and found.cause == causes.UNKNOWN and not _REPLY.search(diagnostic):
+            better = weigh(_prose.reason(beside))
+            found = found if better.cause == causes.UNKNOWN else better
+        findings.append(found)
     return findings
 
 
 def read_inline(text: str) -> list[Finding]:
     """A report that has no MIME part for its fields."""
-    if "l-recipient" not in text.lower():  # Final or Original
+    if not _NAMES_RECIPIENT.search(text):
         return []
     text = _COPY_BEGINS.split("\n" + text, 1)[0]
     return read(text, _FIELDS_BEGIN.split(text, 1)[0])
@@ -92,10 +101,15 @@ def _rows(fields: str) -> Iterator[tuple[str, str, str, str, str]]:
         recipient = _address(group.get("final-recipient", ""), is_draft) or original
         diagnostic = _DIAGNOSTIC_TYPE.sub("", one_line(group.get("diagnostic-code", "")))
         status = status_in(group.get("status", "")) or status_in(diagnostic)
-        action = _ACTIONS.get(word) or _ACTION_BY_CLASS.get(status[:1], "")
+        action = _ACTIONS.get(word) or _ACTION_BY_CLASS.get(_class(status, diagnostic), "")
         if recipient and action:
             status = status or f"{_CLASS_BY_ACTION.get(action, '2')}.0.0"
             yield recipient, original, action, status, diagnostic
+
+
+def _class(status: str, diagnostic: str) -> str:
+    reply = _REPLY.match(diagnostic)
+    return status[:1] or (reply[1] if reply else "")
 
 
 def _groups(text: str) -> Iterator[dict[str, str]]:
@@ -111,6 +125,7 @@ def _groups(text: str) -> Iterator[dict[str, str]]:
         if blank_line and _has_verdict(group):
             yield group
             group = {}
+    yield group
 
 
 def _has_verdict(group: dict[str, str]) -> bool:
@@ -122,9 +137,10 @@ def _address(value: str, is_draft: bool) -> str:
         return ""
     kind, semicolon, rest = value.partition(";")
     text = (rest if semicolon and "@" not in kind else value).strip()
-    if not text.startswith('"'):
+    if not text.startswith('"') or text.endswith(">"):
         bracketed = "<" in text and re.search(r"<([^<>]*)>", text)
         text = bracketed[1] if bracketed else text.partition(" (")[0]
+        text = _ROUTE.sub("", text.rstrip(";"))
     if kind.strip().lower() == "utf-8":
         text = dsn_request.unescape_unicode(text)
     # The draft used xtext. Elsewhere it takes proof, since a+20@b is a fine address.

@@ -4,7 +4,6 @@ import binascii
 import contextlib
 import html
 import re
-from collections.abc import Iterator
 
 from qsend.model.lines import LONGEST_LINE
 
@@ -13,11 +12,10 @@ _BOUNDARY = re.compile(rb'(?i)boundary\s*=\s*(?:"([^"]+)"|([^\s;"]+))')
 _DELIMITER_END = re.compile(rb"(?:--)?[ \t]*(?=\n|\Z)")
 _VALUE = re.compile(rb"[ \t]*:(.*(?:\n[ \t].*)*)")
 _CHARSET = re.compile(r'(?i)charset\s*=\s*"?([\w.-]+)')
-_LINE_BREAK = re.compile(r"(?i)<(?:br|/?p|/?div|/tr)\b[^<>]*>")
-_TAG = re.compile(r"<[^<>@]*>|<a\s[^<>]*>")
+_LINE_BREAK = re.compile(r"(?i)(?:br|/?p|/?div|/tr)\b")
 # How `lines.fit` breaks a line that has no blank to break at, as a very long address has none.
 _CUT_LINE = re.compile(rb"\n (?<=\S{490}\n )(?<=.{%d}\n )" % (LONGEST_LINE - 3))
-_RETURNED = ("message/rfc822", "message/global", "message/global-headers", "text/rfc822-headers")
+_RETURNED = ("/rfc822", "/rfc822-headers", "/global", "/global-headers")
 
 
 class Part:
@@ -69,11 +67,7 @@ class Part:
 def own_parts(message: Part) -> tuple[list[Part], Part | None]:
     """The leaves that come before the returned message, and that message."""
     parts: list[Part] = []
-    for part in _leaves(message, 0):
-        if part.kind in _RETURNED:
-            return parts, part
-        parts.append(part)
-    return parts, None
+    return parts, _collect(message, parts, 0)
 
 
 def plain_text(parts: list[Part]) -> str:
@@ -82,16 +76,34 @@ def plain_text(parts: list[Part]) -> str:
     if text := "\n".join(texts).lstrip():
         return text
     markup = "\n".join(part.text() for part in parts if part.kind == "text/html")
-    return html.unescape(_TAG.sub("", _LINE_BREAK.sub("\n", markup))).lstrip()
+    return html.unescape(_without_tags(markup)).lstrip()
 
 
-def _leaves(part: Part, depth: int) -> Iterator[Part]:
+def _without_tags(markup: str) -> str:
+    """Bounces leave the brackets around an address unescaped, so it may look like a tag."""
+    text, *pieces = markup.split("<")
+    kept = [text]
+    for piece in pieces:
+        tag, closed, after = piece.partition(">")
+        if not closed or ("@" in tag and " " not in tag):
+            kept.append(f"<{piece}")
+        elif not tag.startswith("style"):
+            kept.append(f"\n{after}" if _LINE_BREAK.match(tag) else after)
+    return "".join(kept)
+
+
+def _collect(part: Part, leaves: list[Part], depth: int) -> Part | None:
+    """Adds to `leaves` until it meets the returned message, which it gives back."""
+    if part.kind.endswith(_RETURNED):
+        return part
     boundary = part.kind.startswith("multipart/") and depth < _DEEPEST and part.boundary()
     pieces = _pieces(b"\n" + part.body, b"--" + boundary) if boundary else []
     if not pieces:
-        yield part
+        leaves.append(part)
     for piece in pieces:
-        yield from _leaves(Part(piece), depth + 1)
+        if returned := _collect(Part(piece), leaves, depth + 1):
+            return returned
+    return None
 
 
 def _pieces(body: bytes, delimiter: bytes) -> list[bytes]:

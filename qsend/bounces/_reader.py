@@ -1,9 +1,11 @@
 """Which format a message is in. The standards come first, and free text last."""
 
-from qsend.bounces import _complaint, _dsn, _mime, _prose, _qsbmf
-from qsend.bounces._origin import Origin, is_answer
+from itertools import cycle
+
+from qsend.bounces import _addresses, _complaint, _dsn, _mime, _prose, _qsbmf
+from qsend.bounces._origin import Copy, Origin, tells_of_failure
 from qsend.bounces._report import Finding, Report
-from qsend.model import causes
+from qsend.model import causes, header
 
 _REPORT_TYPES = ("message/delivery-status", "message/global-delivery-status")
 
@@ -22,19 +24,26 @@ def findings(message: bytes, complaints: bool) -> list[Finding]:
     if feedback := next((part for part in parts if part.kind == "message/feedback-report"), None):
         return _complaint.read(feedback, returned) if complaints else []
     text = _mime.plain_text(parts)
-    if top.kind != "multipart/report" and is_answer(top, text):
-        return []
-    for part in parts:
-        if part.kind in _REPORT_TYPES and (found := _dsn.read(part.text(), text)):
-            return _with_addresses(found, top)
-    if text.startswith("{") and (found := _dsn.read_json(text)):
-        return found
+    found = _read_fields(parts, text)
+    if found and top.kind == "multipart/report":
+        return _with_addresses(found, top, text)
     origin = Origin(top)
+    if origin.is_answer(text):
+        return []
+    if found or (text.startswith("{") and (found := _dsn.read_json(text))):
+        return _with_addresses(found, top, text)
     if text.startswith(_qsbmf.GREETING) and origin.may_be_qmail and (found := _qsbmf.read(text)):
         return found
     if origin.may_be_system and (found := _dsn.read_inline(text)):
         return found
     return _read_free_text(top, origin, text, returned)
+
+
+def _read_fields(parts: list[_mime.Part], text: str) -> list[Finding]:
+    for part in parts:
+        if part.kind in _REPORT_TYPES and (found := _dsn.read(part.text(), text)):
+            return found
+    return []
 
 
 def _normalised(message: bytes) -> _mime.Part:
@@ -45,42 +54,70 @@ def _normalised(message: bytes) -> _mime.Part:
         message = message.replace(b"\r\n", b"\n")
         if b"\r" in message and message.count(b"\r") > message.count(b"\n"):
             message = message.replace(b"\r", b"\n")
-    message = message.lstrip(b"\n")
+    message = message.lstrip()
     is_bare_body = message.startswith(_qsbmf.GREETING.encode())
     return _mime.Part((b"\n\n" if is_bare_body else b"\n") + message)
 
 
-def _with_addresses(found: list[Finding], top: _mime.Part) -> list[Finding]:
-    """Exim names a failed pipe or file as the recipient, and its address only in the header."""
-    if not any(each.report.recipient.startswith(("|", "/")) for each in found):
+def _failed_in_header(top: _mime.Part) -> list[str]:
+    """Exim starts another field after every 50 addresses."""
+    if not top.field(b"x-failed-recipients"):
+        return []
+    return _addresses.in_field(b" ".join(header.values(top.fields, b"x-failed-recipients")))
+
+
+def _senders(top: _mime.Part) -> set[str]:
+    return {sender.lower() for sender in _addresses.in_field(top.field(b"to"))}
+
+
+def _with_addresses(found: list[Finding], top: _mime.Part, text: str) -> list[Finding]:
+    """The fields may name a pipe, a file or half an address, where the prose has all of it."""
+    odd = [at for at, each in enumerate(found) if _is_no_address(each.report)]
+    if not odd:
         return found
-    named = _prose.addresses(top.field(b"x-failed-recipients"))
-    if len(named) != len(found):
-        return found
-    return [
-        each._replace(report=each.report._replace(recipient=recipient))
-        if each.report.recipient.startswith(("|", "/"))
-        else each
-        for each, recipient in zip(found, named, strict=True)
-    ]
+    words = "\n".join([_prose.own_words(text), *(found[at].report.diagnostic for at in odd)])
+    known = {each.report.recipient.lower() for each in found}
+    named = _failed_in_header(top) or _addresses.recipients(words, _senders(top))
+    named = [each for each in named if each.lower() not in known]
+    if len(named) in (1, len(odd)):
+        for at, recipient in zip(odd, cycle(named)):
+            found[at] = found[at]._replace(report=found[at].report._replace(recipient=recipient))
+    return found
+
+
+def _is_no_address(report: Report) -> bool:
+    name = report.recipient
+    if name.startswith(("|", "/", "@")):
+        return name[0] != "/" or "=" not in name  # X.400 has addresses such as /S=ann/C=GB/
+    return not ("@" in name or report.original_recipient)
 
 
 def _read_free_text(
     top: _mime.Part, origin: Origin, text: str, returned: _mime.Part | None
 ) -> list[Finding]:
     words = _prose.own_words(text)
-    if named := _prose.addresses(top.field(b"x-failed-recipients")):
-        return _prose.read(words, _prose.unique(named), "failed")
-    action = origin.action(words, returns_copy=returned is not None)
-    if origin.may_be_system and (found := _qsbmf.read(words, action or "failed")):
+    if named := _failed_in_header(top):
+        return _prose.read(words, _addresses.unique(named), "failed")
+    in_text = Copy.NONE if words == text else Copy.IN_TEXT
+    action = origin.action(words, Copy.ATTACHED if returned else in_text)
+    is_believed = action or origin.is_surely_system(words)
+    if is_believed and (found := _qsbmf.read(words, action or "failed")):
         return found
     if not action:
         return []
-    senders = {sender.lower() for sender in _prose.addresses(top.field(b"to"))}
-    if named := _prose.recipients(words, senders):
+    senders = _senders(top)
+    ahead = _prose.HEADER_BEGINS.split(words, 1)[0]
+    named = _addresses.recipients(ahead, senders)
+    if not named and (not tells_of_failure(ahead) or tells_of_failure(words[len(ahead) :])):
+        named = _addresses.recipients(words, senders)  # that header was only a summary
+    if named:
         return _prose.read(words, named, action)
-    copy = returned or _mime.Part(b"\n\n" + text[len(words) :].encode(errors="replace"))
-    named = [only for only in _prose.only_recipient(copy) if only.lower() not in senders]
+    if returned and top.kind != "multipart/report":  # a filter may have wrapped the real report
+        inner = _mime.own_parts(_normalised(returned.body))[0]
+        if found := _read_fields(inner, _mime.plain_text(inner)):
+            return found
+    copy = returned or _mime.Part(b"\n\n" + text[len(ahead) :].encode(errors="replace"))
+    named = [only for only in _addresses.only_recipient(copy) if only.lower() not in senders]
     return [_unsure(found) for found in _prose.read(words, named, action)]
 
 

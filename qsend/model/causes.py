@@ -62,6 +62,8 @@ _BAD_ADDRESS_CODES = {
     "no-domain": {"1.2", "1.10"},
     "mailbox-disabled": {"1.6"},
 }
+# Large providers whose answer for an unknown recipient looks like a rule: Microsoft, Yandex.
+_NO_MAILBOX = (("4.1", "recipient address rejected: access denied"), ("7.1", "no such user!"))
 # Where no server spoke, these say all: the words beside them are an error text, not a refusal.
 _WITHOUT_REPLY = {
     **dict.fromkeys(("4.4.1", "4.4.2", "4.4.3", "4.4.4"), "unreachable"),
@@ -80,7 +82,7 @@ _BY_STAGE = {stages.HELLO: "host-blocked", stages.MAIL: "sender-refused"}
 
 _REPLY_CODE = re.compile(r"[:<] ?([45])\d\d\b(?!\.\d)")
 # "<bob@host> does not exist" must keep a subject when the names are taken out.
-_AFTER_ADDRESS = re.compile(r"@[\w.>:-]++ (?=does not exist|(?:was )?not found)")
+_AFTER_ADDRESS = re.compile(r"@[\w.>:-]++ (?=does not exist|(?:was )?not found|(?:is )?unknown$)")
 _REPORTERS_CODE = re.compile(r"\(#[\d.]+\)$")
 # What reporters and multi-line replies put between and after a server's words.
 _FRAMING = re.compile(
@@ -148,8 +150,8 @@ def _weigh(status: str, stage: str, reply_class: str, quoted: frozenset[str], wo
     # X.2.X says the mailbox exists (RFC 3463 section 3.3). Filters send it with "user unknown".
     is_doubtful = "user unknown" in words and any(code.startswith("2.") for code in quoted)
     about_recipient = is_final and (stage == stages.RCPT or not (stage or is_doubtful))
-    if about_recipient and "4.1" in quoted and "recipient address rejected: access denied" in words:
-        return "no-mailbox"  # Microsoft's answer for a recipient that is not in its directory
+    if about_recipient and any(code in quoted and text in words for code, text in _NO_MAILBOX):
+        return "no-mailbox"
     refusal = wording.REFUSALS.cause(words)
     if refusal == "sending-limit":  # some providers give it the code for a full mailbox
         return refusal

@@ -21,7 +21,8 @@ _OUR_SENTENCES = {
     "failed after I sent the message.": DATA,
 }
 _NAMED_COMMAND = re.compile(
-    r" (?:reply to|after|following|for|like our|>>>) (?:pipelined |sending |end of |final )?"
+    r" (?:(?:reply to|after|following|for|in|like our|>>>|-*smtp command:?) |smtp:)"
+    r"(?:pipelined |sending |end of |final )?"
     r"(rcpt|helo|ehlo|initial connection|mail from|mail command|data\b|text command)"
 )
 _STAGE_OF_WORD = {"rcpt": RCPT, "mail": MAIL, "data": DATA, "text": DATA}
@@ -30,6 +31,7 @@ _OTHER_SIGNS = {
     "refused to talk to me": HELLO,
     "[mail_from]": MAIL,
     "[body]": DATA,
+    "(state 18)": DATA,  # Gmail
     " : user unknown": DATA,  # a refused RCPT would have its address before the colon
 }
 

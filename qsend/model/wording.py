@@ -3,16 +3,18 @@
 import functools
 import re
 
-# Addresses, URLs and host names: spam@ or quota.example are not the server's words.
-_BRACKETED = re.compile(r"<[^<> ]*>")
+# Addresses, user names, URLs and host names: spam@ or quota.example are not the server's words.
+_BRACKETED = re.compile(r'<[^<> ]*>|"[^" ]*"')
 _HOST_NAME = re.compile(r"[a-z0-9]\.[a-z]{2,}(?!\.?[\w-])")
 
 
 def without_names(text: str) -> str:
     return " ".join(
-        word
-        for word in _BRACKETED.sub("", text[:2000]).split()
-        if not ("@" in word or "://" in word or ("." in word and _HOST_NAME.search(word)))
+        [
+            word
+            for word in _BRACKETED.sub("", text[:2000]).replace("...", " ").split()
+            if word.isalpha() or not ("@" in word or "://" in word or _HOST_NAME.search(word))
+        ]
     )
 
 
@@ -35,16 +37,33 @@ class Phrases:
 
 
 _HOST = r"(?:ips?|hosts?|client|network|mta|your (?:\w+ )?server)\b"
-_LISTED = r"(?:block|black.?list|banned|listed(?<!not listed)\b|reputation)"
-_MAILBOX = r"(?:user(?:id|name)?|recipients?|address(?:ee)?|mail ?box|account|alias|e-?mail|rcpt)"
-_IS = r"(?:: | (?:name |address |account )?)(?:\(\) )?(?:(?:is|was|has been) (?:currently )?)?"
-_MISSING = (
-    r"(?:unknown|invalid|not (?:found|known|present|listed|recogni[sz]ed)|wasn.t found"
-    r"|(?:could|can) ?n.?t be found|(?:does ?n.t|does not|no longer|not) exist)"
+_LISTED = r"(?:block(?!ed due to inactivity)|black.?list|banned|listed(?<!not listed)\b|reputation)"
+_MAILBOX = (
+    r"(?:user(?:id|name)?|recipients?|address(?:ee)?|mail ?box|account|alias|e-?mail|rcpt|to reach)"
 )
-_OFF = r"(?:disabled|deactivated|inactive|not active|closed|discontinued|suspended|locked|frozen)"
+# Between a subject and what is said of it: perhaps its name, and a verb.
+_IS = (
+    r"(?:: |[ ._]?(?:name |address |account )?)(?:[\[(\"']\S* )?"
+    r"(?:(?:is|was|has(?: been)?) (?:currently |now )?)?"
+)
+_MISSING = (
+    r"(?:unknown|invalid|not[ _]?(?:found|known|present|listed|valid|recogni[sz]ed)|wasn.t found"
+    r"|(?:could|can) ?n.?t be found|(?:does ?n.?t|does not|no longer|not) exist)"
+)
+_OFF = (
+    r"(?:disabled|deactivated|inactive|not active|closed|discontinued|suspended|locked(?! by)"
+    r"|frozen|deleted|terminated|cancell?ed|moved)"
+)
 _UNKNOWN = (
     r"(?:unknown|invalid|no such|bad|non.?existent|illegal|unroute?able|not a (?:valid|known))"
+)
+# French, German, Spanish, Portuguese, Italian and Dutch.
+_FOREIGN_MAILBOX = (
+    r"(?:adresse|utilisateur|destinat[aá]\w+|benutzer|empf\w+nger|usu[aá]rio|utente|gebruiker)"
+)
+_FOREIGN_MISSING = (
+    r"(?:inconnu|invalide|n.existe pas|unbekannt|existiert nicht|desconocido|n[aã]?o existe"
+    r"|inexist|sconosciut|onbekend)"
 )
 
 REFUSALS = Phrases(
@@ -62,14 +81,15 @@ REFUSALS = Phrases(
         "too-large": r"too (?:big|large)|message (?:size|length)|size limit",
         "tls-policy": r"tlsa?\b|starttls|requiretls|dane\b|mta-sts|certificate|encryption",
         "relay-refused": r"relaying|(?:not|to|no) relay|relay (?:not|access|denied)|rcpthosts"
-        r"|authentication (?:is )?required|smtp auth|not (?:been )?logged in",
+        r"|authentication (?:is )?required|smtp auth|not (?:been )?logged in|or password",
         "unauthenticated": r"(?:spf|dkim|dmarc)\b|unauthenticated|authentication (?:checks|level)",
         "rate-limit": r"rate.?limit|too many|throttl|at a rate|too (?:quickly|fast)|frequency",
         "host-blocked": rf"{_HOST}.{{0,80}}\b{_LISTED}|{_LISTED}.{{0,40}}\b{_HOST}|client host"
         r"|(?:rbl|dnsbl|ptr|rdns|helo|ehlo)\b|spamhaus|reverse (?:dns|hostname|lookup)|dynamic ip",
         "content-refused": r"spam|anti.?spam|virus|malware|phishing|unsolicited|attachment"
-        r"|content\b(?!-)",
+        r"|content\b(?!-)|in (?:the )?(?:\S+ )?header",
         "sender-refused": r"sender\b|(?:from:?|return|sending) (?:address|domain)|return.path"
+        r"|exp[ée]diteur|[ée]metteur|absender|remitente|remetente|mittente|afzender"
         rf"|your (?:\w+ )?(?:account|domain|address) .{{0,20}}(?:{_OFF}|{_MISSING})",
         "policy": rf"{_LISTED}|ip\b|polic(?:y|ies)|denied|abuse|prohibit|forbidden|permission"
         r"|not (?:allowed|permitted|authori[sz]ed)|authenticat|security(?! suite)|filtered",
@@ -80,7 +100,7 @@ PASSING_TROUBLE = Phrases(
     {
         "unreachable": r"timed? ?out|connection (?:refused|reset|died)|(?:un|not )reachable"
         r"|(?:unable to|could ?n.?t|cannot) (?:connect|establish)|no route to|did not respond"
-        r"|requests to connect",
+        r"|requests to connect|connection (?:was )?dropped",
         "try-later": r"try(?<!and try) again|later\b|temporar|(?:message|envelope|time) expired"
         r"|queue too long|(?:multiple|many) retries|long (?:time|failure period)",
     }
@@ -89,16 +109,19 @@ PASSING_TROUBLE = Phrases(
 BAD_ADDRESSES = Phrases(
     {
         "no-domain": rf"(?:domain|host){_IS}(?:{_MISSING}|not a valid)|find any host|nxdomain"
-        rf"|{_UNKNOWN} (?:\w+ )?(?:domain|host)|null mx|no smtp service",
-        "mailbox-disabled": rf"(?:{_MAILBOX}|to reach){_IS}{_OFF}|user\(s\) account is {_OFF}"
-        rf"|{_OFF} {_MAILBOX}|no longer (?:on server|active|valid|accepts mail)",
+        rf"|{_UNKNOWN} (?:\w+ )?(?:domain|host)(?! \[?\d)|null mx|no smtp service",
+        "mailbox-disabled": rf"{_MAILBOX}(?:\(s\) account)?{_IS}{_OFF}|{_OFF} {_MAILBOX}"
+        rf"|(?:account|mailbox){_IS}expired|due to inactivity"
+        r"|no longer (?:on server|active|valid|accepts mail|in use)",
         "no-mailbox": rf"{_UNKNOWN} (?:(?:local|destination|final delivery|virtual|or illegal) )?"
-        rf"{_MAILBOX}(?! error)|(?:{_MAILBOX}|to reach){_IS}{_MISSING}|recip(?:ient)?notfound"
-        r"|no (?:mail ?box|account by|such person)|doesn.t have an? (?:\S+ )?account"
-        r"|not listed in .{0,30}(?:directory|address book)|unknown local.part"
-        r"|5\.1\.0 address rejected|utilisateur inconnu|destinataire invalide"
-        r"|usuario desconocido|unbekannter (?:benutzer|empfänger)|ディレクトリには見つかりません"
+        rf"{_MAILBOX}(?! error)|{_MAILBOX}{_IS}{_MISSING}|recipnotfound"
+        r"|user (?!data)\S+ (?:unknown|does not exist)|user not local|not our customer"
+        r"|no (?:mail ?box|(?:account|user) (?:by|with)|such person)"
+        r"|doesn.t have an? (?:\S+ )?account|not listed in .{0,30}(?:directory|address book)"
+        r"|unknown local.part|5\.1\.0 address rejected|ディレクトリには見つかりません"
+        rf"|{_FOREIGN_MAILBOX}\b.{{0,45}}\b{_FOREIGN_MISSING}|unbekannter {_FOREIGN_MAILBOX}"
         # The stock text of a 550 counts only if no other reason follows it.
-        r"|mailbox (?:is )?unavailable(?!.*[a-z]{4})",
+        r"|mailbox (?:is )?unavailable"
+        r"(?!.*\b(?!local|state|smtp|error|code|rcpt|explanation|visit)[a-z]{4})",
     }
 )

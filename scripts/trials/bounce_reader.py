@@ -20,7 +20,7 @@ _NOT_FAILURES = ("feedback", "vacation", "delivered")
 _BAD = ("userunknown", "hostunknown", "hasmoved", "suspend")
 # Sisimai says these of a null MX, and of "no such user" whenever it cannot see a RCPT.
 _PERHAPS_BAD = ("notaccept", "filtered")
-_ROUNDS = 5
+_ROUNDS = 30
 # Prints the CPU time of its best round. The first round, which loads modules, is never the best.
 _SISIMAI = """
 use Sisimai; use List::Util 'min'; use Time::HiRes qw(clock_gettime CLOCK_PROCESS_CPUTIME_ID);
