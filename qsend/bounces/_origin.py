@@ -92,6 +92,8 @@ class Origin:
 
     def action(self, words: str, copy: Copy) -> str:
         """What free text reports: "failed", "delayed", or nothing if it is no bounce."""
+        if not (self.may_be_system or self._is_postmaster or self._may_be_robot):
+            return ""
         words, has_copy = words[:4000].lower(), copy is not Copy.NONE
         warning = bool(_DELAY_IN_SUBJECT.search(self._subject))
         postponed = any(phrase in words for phrase in _DELAY)
@@ -122,6 +124,10 @@ class Origin:
         return "feedback-report" in kind or ("disposition-notif" in kind and not self._is_daemon)
 
     @property
+    def _may_be_robot(self) -> bool:
+        return bool(_ROBOT.search(self._author)) or self._field(b"auto-submitted")[:4] == "auto"
+
+    @property
     def _is_by_hand(self) -> bool:
         return bool(self._field(b"user-agent")) and not self._field(b"auto-submitted")
 
@@ -131,4 +137,4 @@ class Origin:
         has_copy, is_attached = copy is not Copy.NONE, copy is Copy.ATTACHED
         if _ROBOT.search(self._author):
             return is_attached or (on_topic and (has_copy or bool(_ABOUT_MAIL.search(words))))
-        return on_topic and has_copy and self._field(b"auto-submitted").startswith("auto")
+        return on_topic and has_copy
