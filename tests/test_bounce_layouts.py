@@ -5,6 +5,9 @@ import base64
 import pytest
 from test_bounce_reader import DSN, GROUP, report
 from test_free_text_bounces import BAD, BODY, COPY, DAEMON, POSTMASTER, brief
+from test_notices import REFUSED, write
+
+from qsend.model.envelope import Recipient
 
 ORIGINAL = "From: me@home.test\nTo: a@x.test\nSubject: tea\n\nAsk\nb@x.test\n"
 LISTED = "\nYour mail could not be delivered to\n\n a@x.test\n 550 5.1.1 gone\n"
@@ -181,6 +184,14 @@ def test_an_untidy_final_recipient(case):
     recipient, more, prose = case
     fields = GROUP.replace("a@x.test", recipient) + more
     assert brief(report(fields).replace(b"Sorry.", prose.encode())) == BAD
+
+
+@pytest.mark.parametrize("as_dsn", [False, True])
+def test_an_odd_address_in_our_own_notice_stays(as_dsn):
+    odd = ["@[IPv6:::1]", "/a@x.test", "|a b@x.test", "postmaster", ":0@x.test"]
+    for name in odd[:-1]:
+        notice = write([(Recipient(each), REFUSED) for each in (name, odd[-1])], always_dsn=as_dsn)
+        assert [found[0] for found in brief(notice)] == [name, odd[-1]]
 
 
 def test_a_reply_stands_in_for_the_action_and_the_status():

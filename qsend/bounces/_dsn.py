@@ -48,12 +48,12 @@ def read(fields: str, prose: str) -> list[Finding]:
     if not rows:
         return []
     names = [name for row in rows for name in row[:2] if name]
-    exact = {_key(recipient): reason for recipient, reason in _qsbmf.paragraphs(prose)}
+    exact = {key(recipient): reason for recipient, reason in _qsbmf.paragraphs(prose)}
     nearby = {} if exact else _prose.beside(_prose.own_words(prose), names)
     findings = []
     for recipient, original, action, status, diagnostic in rows:
-        texts, key = (exact, _key) if exact else (nearby, str.lower)
-        beside = texts.get(key(recipient)) or (original and texts.get(key(original))) or ""
+        texts, spell = (exact, key) if exact else (nearby, str.lower)
+        beside = texts.get(spell(recipient)) or (original and texts.get(spell(original))) or ""
         weigh = partial(finding, recipient, original or None, action, status, beside=beside)
         is_trouble = action in _CLASS_BY_ACTION
         found = weigh(diagnostic or (_prose.reason(beside) if is_trouble else ""))
@@ -87,7 +87,7 @@ def read_json(text: str) -> list[Finding]:
     return read("\n".join(groups), "")
 
 
-def _key(recipient: str) -> str:
+def key(recipient: str) -> str:
     """The prose may spell an international domain otherwise than the fields."""
     return address.identity(recipient).lower()
 

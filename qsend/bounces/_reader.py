@@ -73,6 +73,9 @@ def _senders(top: _mime.Part) -> set[str]:
 def _with_addresses(found: list[Finding], top: _mime.Part, text: str) -> list[Finding]:
     """The fields may name a pipe, a file or half an address, where the prose has all of it."""
     odd = [at for at, each in enumerate(found) if _is_no_address(each.report)]
+    if odd:  # an address that heads a paragraph, as each does in our own reports, is meant
+        listed = {_dsn.key(recipient) for recipient, _ in _qsbmf.paragraphs(text)}
+        odd = [at for at in odd if _dsn.key(found[at].report.recipient) not in listed]
     if not odd:
         return found
     words = "\n".join([_prose.own_words(text), *(found[at].report.diagnostic for at in odd)])
