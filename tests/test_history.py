@@ -105,6 +105,7 @@ def test_each_kind_of_name(mta, ask):
             archive.compress(str(live))
 
 
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")  # pytest has threads; the command has none
 @pytest.mark.parametrize("seed", range(4))
 def test_a_search_finds_what_reading_everything_would(mta, monkeypatch, seed):
     """Overlapping stories, in files of every kind, with and without indexes and processes."""

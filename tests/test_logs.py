@@ -2,6 +2,7 @@
 
 import asyncio
 import gzip
+import inspect
 import json
 import os
 import re
@@ -76,7 +77,7 @@ def test_hup_reopens_the_logs(mta):
 def logged(home, act):
     async def run():
         log = Log(home)
-        await act(log) if asyncio.iscoroutinefunction(act) else act(log)
+        await act(log) if inspect.iscoroutinefunction(act) else act(log)
         log.flush()
         return log
 
