@@ -9,7 +9,7 @@ import subprocess
 import sys
 from typing import Any
 
-_MOST_OUTPUT = 8192
+MOST_OUTPUT = 8192
 _USUAL_NOBODY = 65534
 
 
@@ -33,7 +33,7 @@ async def run_shell(command: str, *, with_errors: bool, **options: Any) -> tuple
         with contextlib.suppress(BlockingIOError):
             if not (data := os.read(pipe, 65536)):
                 loop.remove_reader(pipe)
-            output.extend(data[: _MOST_OUTPUT - len(output)])
+            output.extend(data[: MOST_OUTPUT - len(output)])
 
     os.set_blocking(pipe, False)
     loop.add_reader(pipe, collect)

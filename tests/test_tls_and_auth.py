@@ -164,3 +164,10 @@ def test_a_failing_token_program_defers(mta, net):
     mta.send("a@x.test")
     mta.once()
     assert not peer.logins and "status_3" in mta.log() and "t0ken" not in mta.log()
+
+
+def test_a_token_that_would_be_cut_short_is_not_sent(mta, net):
+    peer = relay(mta, net, "XOAUTH2", "xoauth2:printf %09000d 1")
+    mta.send("a@x.test")
+    mta.once()
+    assert not peer.count("AUTH") and "8192 bytes or more" in mta.results()[0]["text"]

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from qsend.errors import Refused
 from qsend.model import address, address_list, display_name, header
+from qsend.model.encoded_words import decoded
 from qsend.model.text import decode, encode, printable
 
 _LONGEST_FIELD = 4096  # bytes of an address field that are read; a real one is far shorter
@@ -63,18 +64,6 @@ def replace(fields: bytes, author: Author, stand_in: str, reply_to: str | None) 
 def _credit(author: Author) -> str:
     """The name and the old address. Filters take an @ in a display name for impersonation."""
     mailbox = author.address.replace("@", " at ")[:_LONGEST_NAME]
-    name = _decoded(author.name).strip()[:_LONGEST_NAME]
+    # Encoded words mean nothing inside quotes (RFC 2047 section 5).
+    name = decoded(author.name).strip()[:_LONGEST_NAME]
     return printable(f"{name} ({mailbox})" if name and name != author.address else mailbox)
-
-
-def _decoded(name: str) -> str:
-    """Without the encoded words of RFC 2047, which mean nothing inside quotes (section 5)."""
-    if "=?" not in name:
-        return name
-    from email.errors import MessageError
-    from email.header import decode_header, make_header
-
-    try:
-        return str(make_header(decode_header(name)))
-    except (MessageError, LookupError, ValueError):
-        return name

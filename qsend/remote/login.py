@@ -6,7 +6,7 @@ import binascii
 
 from qsend.model.destination import Login
 from qsend.model.reply import Reply
-from qsend.process import run_shell
+from qsend.process import MOST_OUTPUT, run_shell
 from qsend.remote.dialogue import MASK, Broken, Dialogue, Refusal, Trouble, most_telling
 
 _TOKEN_SECONDS = 30
@@ -96,6 +96,8 @@ async def _token(command: str) -> str:
             code, output = await run_shell(command, with_errors=False)
     except TimeoutError:
         raise Trouble("the token program did not finish") from None
+    if len(output) >= MOST_OUTPUT:
+        raise Trouble(f"the token program printed {MOST_OUTPUT} bytes or more")
     words = output.decode("ascii", "replace").split()
     if code or len(words) != 1:
         raise Trouble(f"the token program gave no token; exit status {code}")
