@@ -23,7 +23,7 @@ class Guide(Protocol):
     """The scheduler, as a courier sees it during one job."""
 
     def observe(self, outcome: Outcome, result: Result | None = None) -> bool:
-        """News of `job.host`. False if a failed dial does not count: the server is merely full."""
+        """News of `job.host`. Returns whether it is merely full, and so worth waiting for."""
 
     async def move(self, same_host: bool) -> None:
         """Wait for a slot at the next host. It is then `job.host`, or None if none is left."""
@@ -57,9 +57,6 @@ class Job:
     engaged: bool = False  # stopping now could cause a duplicate
     is_throttled: bool = False  # so its deferrals are worth trying again soon
     stage: str = "local delivery"
-
-    def on_connected(self) -> None:
-        self.guide.observe(Outcome.OPENED)
 
 
 class Courier(Protocol):

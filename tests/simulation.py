@@ -233,7 +233,7 @@ class World:
         if not is_chained:
             peer.dials += 1
             yield 300 if mood == "silent" else trip if mood == "down" else 3 * trip
-        if is_dial_failure := mood in ("down", "silent", "unfit") and not is_chained:
+        if mood in ("down", "silent", "unfit") and not is_chained:
             outcome = Outcome.UNFIT if mood == "unfit" else Outcome.UNREACHABLE
         else:
             if not is_chained:
@@ -242,7 +242,7 @@ class World:
             is_well = mood in ("well", "refusing", "greylisting")
             outcome = Outcome.ANSWERED if is_well else Outcome.THROTTLED
         news = None if outcome is Outcome.ANSWERED else RESULTS[mood]
-        counts = self.shares.observe(turn, outcome, news, self.now)
+        is_full = self.shares.observe(turn, outcome, news, self.now)
         if is_chained and mood == "well":
             self.shares.observe(turn, Outcome.CHAINED, None, self.now)
         peer.busy -= 1
@@ -251,7 +251,7 @@ class World:
             del self.busy_by_domain[name]
         if mood == "well" and (follower := self.shares.follow(turn, self.now)):
             self._later(self._attempt(follower, is_chained=True))
-        return RESULTS[mood], is_dial_failure and not counts
+        return RESULTS[mood], is_full
 
     def _later(self, process, seconds=0):
         heapq.heappush(self._events, (self.now + seconds, next(self._numbers), process))

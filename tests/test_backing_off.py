@@ -22,6 +22,8 @@ def fill(mta, count, domain="far.test"):
         {"CONNECT": "421 4.7.0 too many connections from you"},
         {"MAIL": "421 4.7.0 not now"},
         {"MAIL": "451 4.3.0 not now"},
+        {"MAIL": "421 4.1.0 try again later"},
+        {"RCPT": "451 4.2.0 Throttled"},
         {"RCPT": "450 4.7.1 rate limit reached"},
         {"DOT": "454 Throttling failure"},
     ],

@@ -32,11 +32,18 @@ def far_with(net, on_chain=lambda handler: None, **options):
     return far
 
 
+def take_in(mta):
+    """So that all mail is waiting before the one connection opens."""
+    mta.set(concurrencyremote=0)
+    mta.once()
+    mta.set(concurrencyremote=20, concurrencydestination=1)
+
+
 @pytest.fixture
 def backlog(mta):
-    mta.set(concurrencydestination=1)
     for address in EVERYONE:
         mta.send(address, content=LETTER + address.encode() + b"\n")
+    take_in(mta)
 
 
 def test_each_envelope_comes_with_the_dot_before_it(mta, net, backlog):
@@ -82,7 +89,16 @@ def refuse_this_message(handler):
     return "554 SMTP synchronization error"
 
 
+def refuse_from_now_on(handler):
+    session, refusal = threading.current_thread(), refuse_this_message(handler)
+    handler.server.replies["DOT"] = lambda _: (
+        refusal if threading.current_thread() is session else None
+    )
+    return refusal
+
+
 MISHAPS = {
+    "stays confused": refuse_from_now_on,
     "swallows it": swallow,
     "is confused": refuse_next_mail("503 5.5.1 bad sequence"),
     "refuses the sender": refuse_next_mail("550 5.7.1 go away"),
@@ -115,7 +131,7 @@ def test_no_second_dot_before_the_first_result_is_on_disk(mta, net, backlog):
     gate = threading.Event()
     far = far_with(net, CONNECT=lambda _: gate.wait(20) and None)
     mta.start()
-    wait_for(lambda: mta.log().count("new msg") == 12 and not mta.files("queue/incoming"))
+    wait_for(lambda: far.clients)
     with mta.frozen_writer():
         gate.set()
         wait_for(lambda: far.count("DATA") == 2)
@@ -140,15 +156,15 @@ def test_stopping_between_two_chained_messages_repeats_neither(mta, net, backlog
 
 def test_a_message_that_cannot_follow_does_not_hold_back_the_one_ahead(mta, net):
     far = far_with(net, also=["SIZE 1000"])
-    mta.set(concurrencydestination=1)
     for n, address in enumerate(EVERYONE):
         mta.send(address, content=LETTER + b"x\n" * 1000 * (n % 2))
+    take_in(mta)
     mta.once()
     assert far.recipients == EVERYONE[::2] and len(net.home.inbox) == 6 and len(far.clients) == 1
 
 
 LIMITS = itertools.product(
-    ["MAIL", "RCPT", "DATA", "DOT"], ["421 4.7.0 enough", "451 4.3.0 too many messages", HANG_UP]
+    ["MAIL", "RCPT", "DATA", "DOT"], ["421 4.7.0 enough", "452 4.1.0 too many messages", HANG_UP]
 )
 
 

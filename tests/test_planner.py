@@ -235,3 +235,81 @@ def test_every_state_leads_back_to_sleep():
     for _ in State:
         reached |= {before for (before, _), after in TRANSITIONS.items() if after in reached}
     assert reached == set(State)
+
+
+def test_probing_a_silent_best_host_holds_up_only_the_probe():
+    world = World()
+    world.domain("far", "best", "backup").mood = "silent"
+    world.send("far")
+    world.run(1000)
+    ids = []
+    for _ in range(360):
+        ids.append(world.send("far"))
+        world.run(10)
+    world.run(1000)
+    assert sum(world.delay(id) > 2 for id in ids) <= 3600 / (300 + 200) + 1
+
+
+def test_greylisted_mail_that_waits_for_a_silent_backup_blocks_nobody():
+    world = World()
+    world.domain("backup", mood="silent")
+    best = world.domain("far", "best", "backup", mood="greylisting")
+    for _ in range(100):
+        world.send("far")
+    world.run(10)
+    best.mood = "well"
+    id = world.send("far")
+    world.run(2)
+    assert world.delay(id) < 1
+
+
+def test_a_throttle_does_not_put_a_server_among_the_silent():
+    world = World()
+    peer = world.domain("well")
+    world.send("well")
+    world.run(5)
+    for n in range(2000):
+        world.domain(f"d{n}", mood="silent")
+        world.send(f"d{n}")
+        world.run(0.01)
+    peer.mood = "throttling"
+    world.send("well")
+    world.run(0.5)
+    peer.mood = "well"
+    id = world.send("well")
+    world.run(3)
+    assert world.pauses and world.delay(id) < 2
+
+
+def test_one_awkward_message_makes_no_outage():
+    world = World()
+    world.domain("far", mood="throttling")
+    world.send("far")
+    world.run(DAY)
+    assert len(world.pauses) > 15 and max(p.until - p.began for p in world.pauses) <= 16
+
+
+@pytest.mark.parametrize("trouble", [{"mood": "down"}, {"most": 1}])
+def test_the_window_recovers_from_a_blip(trouble):
+    world = World()
+    peer = world.domain("far")
+    for state, seconds in (({}, 60), (trouble, 1), ({"mood": "well", "most": 99}, 1800), ({}, 1.5)):
+        vars(peer).update(state, peak=0)
+        for _ in range(200):
+            world.send("far")
+        world.run(seconds)
+    assert peer.peak == 20
+
+
+def test_a_lowered_limit_holds_at_once():
+    world = World()
+    for n in range(50):
+        provider = world.domain(f"d{n}", "provider")
+        world.send(f"d{n}")
+    world.run(5)
+    world.shares.limits, provider.peak = world.shares.limits._replace(per_server=2), 0
+    world.reload()
+    for n in range(50):
+        world.send(f"d{n}")
+    world.run(10)
+    assert (provider.peak, world.count(PASSED)) == (2, 100)

@@ -316,3 +316,72 @@ def test_connections_are_reused_with_more_destinations_than_slots(mta, net):
     mta.reload(concurrencyremote=2)
     mta.drain()
     assert [(len(peer.inbox), len(peer.clients) <= 3) for peer in peers] == [(10, True)] * 10
+
+
+def test_stopping_keeps_a_deferral_and_dials_no_further_host(mta, net):
+    gate = threading.Event()
+    net.dns.records["x.test", "MX"] = ["1 a.test.", "2 b.test."]
+    best = net.host("a.test", DOT=lambda _: gate.wait(20) and "451 4.3.0 later")
+    backup = net.host("b.test")
+    mta.send("u@x.test")
+    mta.start()
+    wait_for(lambda: best.secure)
+    mta.signal(signal.SIGTERM)
+    wait_for(lambda: "exitasap" in mta.log())
+    gate.set()
+    assert mta.daemon.wait(20) == 0 and not backup.clients
+    assert mta.queued()[0].progress[0].result.reply == "451 4.3.0 later"
+
+
+def test_mail_held_while_it_waits_for_its_next_host_stays(mta, net):
+    gate = threading.Event()
+    net.dns.records["x.test", "MX"] = ["1 a.test.", "2 b.test."]
+    best = net.host("a.test", RCPT="450 4.2.0 greylisted")
+    backup = net.host("b.test", CONNECT=lambda _: gate.wait(20) and None)
+    mta.start()
+    mta.send("one@x.test")
+    wait_for(lambda: backup.clients)
+    mta.send("two@x.test")
+    wait_for(lambda: best.count("RCPT") == 2)
+    mta.qsend("hold", "--to", "two@x.test")
+    gate.set()
+    mta.results(2)
+    assert backup.recipients == ["one@x.test"]
+
+
+@pytest.mark.parametrize("limit", ["concurrencyremote", "concurrencydestination"])
+def test_a_connection_counts_until_the_server_has_let_go(mta, net, limit):
+    open_now, levels = [], []
+    counting = {
+        "CONNECT": lambda _: open_now.append(None) or levels.append(len(open_now)),
+        "QUIT": lambda _: time.sleep(0.1) or open_now.pop(),
+    }
+    if limit == "concurrencyremote":
+        for n in range(4):
+            net.domain(f"d{n}.test", **counting)
+    else:  # one server, on other terms each time
+        net.host("relay.test", **counting)
+        mta.set(smtproutes=":relay.test", tlspolicy="d0.test:none\nd2.test:none")
+    mta.set(**{limit: 1})
+    for n in range(4):
+        mta.send(f"u@d{n}.test")
+    mta.once()
+    assert len(levels) >= 2 and max(levels) == 1
+
+
+def test_a_flush_while_the_scan_loads_a_long_list_strands_nothing(mta, far):
+    mta.set(concurrencyremote=0)
+    mta.send(*(f"u{n}@far.test" for n in range(1100)))
+    mta.once()
+    mta.set(concurrencyremote=5)
+    mta.start_faulty(
+        "import asyncio, signal, qsend.daemon.cases as m; real = m.Cases.open; first = [True]\n"
+        "async def open(self, id):\n"
+        "    if first and first.pop():\n"
+        "        census = self.census; os.kill(os.getpid(), signal.SIGALRM)\n"
+        "        while census is self.census: await asyncio.sleep(0)\n"
+        "    return await real(self, id)\n"
+        "m.Cases.open = open"
+    )
+    mta.drain()
+    assert len(far.recipients) == 1100

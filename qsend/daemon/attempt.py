@@ -93,11 +93,13 @@ class Attempt:
         return self._shares.observe(self._turn, outcome, result, time.monotonic())
 
     async def move(self, same_host: bool) -> None:
-        self._moved = asyncio.get_running_loop().create_future()
-        self._shares.move(self._turn, time.monotonic(), same_host)
-        self._work.nudge()
-        await self._moved
-        self.job.host = self._turn.route and self._turn.route[0]
+        if self._work.is_running:
+            self._moved = asyncio.get_running_loop().create_future()
+            self._shares.move(self._turn, time.monotonic(), same_host)
+            self._work.nudge()
+            await self._moved
+        may_go_on = self._work.is_running and not self.case.message.held
+        self.job.host = self._turn.route[0] if self._turn.route and may_go_on else None
 
     def resume(self) -> None:
         if self._moved and not self._moved.done():

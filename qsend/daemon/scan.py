@@ -74,8 +74,7 @@ class Scan:
                 deadline = time.monotonic() + _STEP_SECONDS
             if round != self._round:
                 return
-            # One that was counted early has arrived since, or is already awake.
-            if id not in self._work.arrivals.under_way and id not in cases.is_counted:
+            if id not in self._work.arrivals.under_way:
                 case = None
                 with contextlib.suppress(Exception):  # whoever reads it next deals with that
                     case = cases.open_now(id) or await cases.open(id)

@@ -13,6 +13,7 @@ from qsend.local.expansion import Expansion, Member
 from qsend.model import address, header, limits
 from qsend.model.envelope import Recipient
 from qsend.model.result import DELIVERED, FAILED, Result, local_trouble
+from qsend.schedule.health import Outcome
 from qsend.spool.home import Home
 
 # Bounce parsers match the middle of this sentence.
@@ -30,7 +31,7 @@ class LocalCourier:
 
     async def deliver(self, job: Job) -> None:
         job.engaged = True
-        job.on_connected()
+        job.guide.observe(Outcome.OPENED)
         [(index, recipient)] = job.recipients.items()
         job.results[index] = await self._deliver(job, recipient)
 

@@ -26,6 +26,7 @@ class Connection(asyncio.Protocol):
         self.broken = ""  # why it can no longer be used
         self.last_words: Reply | None = None  # a refusal that came with its end
         self.accepted = 0  # messages
+        self.has_chained = False
         self.unsaved: asyncio.Future[None] | None = None  # done once the last one's result is safe
         self.transcript: Callable[[str], None] | None = None
         self._transport = transport
@@ -75,7 +76,9 @@ class Connection(asyncio.Protocol):
         if self.broken:
             return None
         self._held = last + b".\r\n"
-        if not chain():
+        if chain():
+            self.has_chained = True
+        else:
             self.flush()
         self._awaits_verdict = True
         replies = await self._replies(count)

@@ -80,7 +80,7 @@ class RemoteCourier:
             session = reused or await self._dial(job, host)
         except NoSession as failure:
             result, outcome = failure.result, _outcome(failure)
-            if result.status != _OUR_TROUBLE and not job.guide.observe(outcome, result):
+            if result.status != _OUR_TROUBLE and job.guide.observe(outcome, result):
                 delivery.comes_back = True
                 return True
             delivery.set_back(result)
@@ -115,7 +115,7 @@ class RemoteCourier:
         session = await dialer.open(host, job.destination)
         if dialer is not self._dialer:
             session.opened = -math.inf
-        job.on_connected()
+        job.guide.observe(Outcome.OPENED)
         return session
 
     async def _give_back(self, session: Session, is_spent: bool = False) -> None:
@@ -124,8 +124,7 @@ class RemoteCourier:
         if not (is_spent or connection.broken) and self._is_current(session):
             self._pool.put(session)
             return
-        connection.quit()
-        await asyncio.wait([connection.closed])  # until then it counts towards the limits
+        self._pool.close(session)
 
     def _is_current(self, session: Session) -> bool:
         return session.opened > max(self._was_reset, time.monotonic() - _OLDEST_SECONDS)

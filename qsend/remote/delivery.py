@@ -35,9 +35,10 @@ class Delivery:
             self._setbacks.setdefault(index, []).append(result)
 
     def conclude(self) -> None:
+        """A recipient with no setback was cut short by a stop or a hold, and stays due."""
         for index in self.remaining:
-            own = self._setbacks.get(index, [])
-            self.job.results[index] = summary(self.job.setbacks, own)
+            if (own := self._setbacks.get(index, [])) or self.job.setbacks:
+                self.job.results[index] = summary(self.job.setbacks, own)
 
     async def converse(
         self, session: Session, is_new: bool, is_behind: bool, chain: Callable[[], bool]

@@ -38,7 +38,6 @@ class Session:
     lmtp: bool = False
     fell_back: bool = False  # to clear text, after TLS failed
     opened: float = field(default_factory=time.monotonic)
-    transactions: int = 0
     needs_reset: bool = False
 
     def result(

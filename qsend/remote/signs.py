@@ -15,9 +15,15 @@ _ABOUT_ORDER = re.compile(r"(?i)synchroni[sz]|pipelin|protocol (?:error|violatio
 _ABOUT_TLS = re.compile(r"(?i)\b(?:start)?tls\b|\bssl\b|encrypt|secure (?:connection|channel)")
 
 
-def is_about_one_mail(reply: Reply) -> bool:
+def is_about_one_mail(stage: str, reply: Reply) -> bool:
     """A full mailbox, greylisting, or a doubt about an address (RFC 3463 sections 3.2 and 3.3)."""
-    return reply.own_status[2:4] in ("1.", "2.") or bool(_ABOUT_ONE_MAIL.search(reply.text))
+    if _ABOUT_ONE_MAIL.search(reply.text):
+        return True
+    status = reply.own_status
+    # Servers also put these codes on throttles, most of all the vague 4.1.0 and 4.2.0.
+    is_vague = stage == "MAIL" or status.endswith(".0")
+    is_contradicted = reply.code == 421 or (is_vague and is_about_speed(reply))
+    return status[2:4] in ("1.", "2.") and not is_contradicted
 
 
 def is_about_speed(reply: Reply) -> bool:

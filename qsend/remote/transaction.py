@@ -59,7 +59,6 @@ class Transaction:
             ),
             "DATA\r\n",
         ]
-        session.transactions += 1
         self._job.stage = "RCPT"
         replies = await _exchange(session, commands)
         session.needs_reset, self.follows_success = True, session.connection.accepted > 0
@@ -138,18 +137,17 @@ class Transaction:
         self, stage: str, reply: Reply | None, is_personal: bool = False, closing: str = ""
     ) -> Result | None:
         """The result of a refusal, or with no reply, of a lost connection."""
-        is_chained = self.is_ahead if stage == "dot" else self.is_behind
-        if reply and is_chained:
+        if reply and self._session.connection.has_chained:  # a server may stay confused
             self.is_confused |= signs.is_confusion(reply)
-            self.is_doubted = stage == "MAIL" and reply.code >= 500
+            self.is_doubted = self.is_behind and stage == "MAIL" and reply.code >= 500
             if self.is_confused or self.is_doubted:
                 return None
         result = _refusal(self._session, stage, reply) if reply else _lost(self._session, closing)
         if not reply:
             last_words = self._session.connection.last_words
-            if not (last_words and signs.is_about_one_mail(last_words)) or stage == "MAIL":
+            if not (last_words and signs.is_about_one_mail(stage, last_words)) or stage == "MAIL":
                 self.objection = self.objection or result
-        elif reply.code // 100 == 4 and not (is_personal or signs.is_about_one_mail(reply)):
+        elif reply.code // 100 == 4 and not (is_personal or signs.is_about_one_mail(stage, reply)):
             self.objection = self.objection or result
             self.is_throttle |= signs.is_throttle(stage, reply)
         return result

@@ -7,8 +7,9 @@ from typing import NamedTuple
 from qsend.model.destination import Host
 from qsend.model.result import Result
 
-_PROVEN_SECONDS = 3600
-_FIRST_OUTAGE_PAUSE = 30
+_HOUR = 3600
+_SOON = 10  # seconds
+_OUTAGE_PAUSE = 30  # the first; each further one is twice as long
 _LONGEST_THROTTLE_PAUSE = 30
 _OPEN_WINDOW = 4
 _NO_CEILING = 1 << 30
@@ -43,6 +44,13 @@ class Pause(NamedTuple):
     is_outage: bool  # mail is deferred, instead of waiting for the end
 
 
+class News(NamedTuple):
+    outcome: Outcome
+    host: Host
+    began: float  # when its attempt took the slot
+    result: Result | None  # bad news has one
+
+
 class Health:
     def __init__(self) -> None:
         self.busy = 0  # connections at work
@@ -61,64 +69,73 @@ class Health:
                 return pause
         return None
 
-    def observe(
-        self, outcome: Outcome, terms: Hashable, began: float, limits: Limits, now: float
-    ) -> None:
-        """Good news, and news about chaining, from an attempt that began at `began`."""
-        if outcome in (Outcome.CHAINED, Outcome.MISCHAINED):
-            if outcome is Outcome.MISCHAINED or not self.has_chained:
-                self.plain_until = 0 if outcome is Outcome.CHAINED else now + _PROVEN_SECONDS
-            self.has_chained = True
-            return
-        self._good_terms = terms
-        if (pause := self.pauses.get(_ANY_TERMS)) and (
-            outcome is Outcome.OPENED or began <= pause.began
-        ):
-            return  # only a whole transaction begun after a pause shows that its cause is gone
-        if outcome is Outcome.ANSWERED:
+    def is_being_probed(self) -> bool:
+        """An attempt is finding out whether an outage is over."""
+        return bool(self.busy and (last := self.pauses.get(_ANY_TERMS)) and last.is_outage)
+
+    def is_full(self, news: News, now: float) -> bool:
+        """Whether a failed dial was merely one too many. The last of several finds an outage."""
+        is_about_numbers = news.outcome in (Outcome.BUSY, Outcome.UNREACHABLE) or (
+            news.outcome is Outcome.UNFIT and news.host.terms == self._good_terms
+        )
+        others_work = self.busy > 1 or self._answered > news.began
+        return is_about_numbers and others_work and not self.pause(news.host.terms, now)
+
+    def observe(self, news: News, limits: Limits, now: float) -> Pause | None:
+        """Returns the pause that the news begins, if any."""
+        if not news.result:
+            if news.outcome is Outcome.ANSWERED or news.outcome is Outcome.OPENED:
+                self._widen(news, limits, now)
+            else:
+                if news.outcome is Outcome.MISCHAINED or not self.has_chained:
+                    self.plain_until = 0 if news.outcome is Outcome.CHAINED else now + _HOUR
+                self.has_chained = True
+        elif self.is_full(news, now):
+            self._lower(min(self.window, self.busy - 1), 5, now)
+        else:
+            return self._strike(news, news.result, limits, now)
+        return None
+
+    def _widen(self, news: News, limits: Limits, now: float) -> None:
+        self._good_terms, is_answer = news.host.terms, news.outcome is Outcome.ANSWERED
+        if self.pauses:
+            if (last := self.pauses.get(_ANY_TERMS)) and not (
+                is_answer and news.began > last.began
+            ):
+                return  # only a whole transaction begun after a pause shows that its cause is gone
             self.pauses.pop(_ANY_TERMS, None)
-            self.pauses.pop(terms, None)
-            self._answered, self.proven_until = now, now + _PROVEN_SECONDS
-            if now - self._raised >= self._raise_every:
-                self._ceiling, self._raised = min(self._ceiling * 5 // 4 + 1, _NO_CEILING), now
-        wanted = self.window * 2 if outcome is Outcome.ANSWERED else max(self.window, _OPEN_WINDOW)
+            self.pauses.pop(news.host.terms, None)
+        if is_answer:
+            self._answered, self.proven_until = now, now + _HOUR
+        while self._ceiling < limits.per_server and now - self._raised >= self._raise_every:
+            self._ceiling += self._ceiling // 4 + 1
+            self._raised += self._raise_every
+        wanted = self.window * 2 if is_answer else max(self.window, _OPEN_WINDOW)
         self.window = min(wanted, self._ceiling, limits.per_server)
 
-    def is_crowded(self, outcome: Outcome, terms: Hashable, began: float, now: float) -> bool:
-        """Whether a failed dial was merely one too many. The last of several finds an outage."""
-        if outcome is Outcome.THROTTLED or (outcome is Outcome.UNFIT and terms != self._good_terms):
-            return False
-        if crowded := not self.pause(terms, now) and (self.busy > 1 or self._answered > began):
-            self._lower(min(self.window, self.busy - 1), 5, now)
-        return crowded
-
-    def strike(
-        self,
-        outcome: Outcome,
-        host: Host,
-        result: Result,
-        began: float,
-        limits: Limits,
-        now: float,
-    ) -> Pause | None:
-        """Bad news. Returns the new pause, unless the news is older than the last one."""
-        key = host.terms if outcome is Outcome.UNFIT else _ANY_TERMS
+    def _strike(self, news: News, result: Result, limits: Limits, now: float) -> Pause | None:
+        key = news.host.terms if news.outcome is Outcome.UNFIT else _ANY_TERMS
         last = self.pauses.get(key)
-        if last and began <= last.began:
-            return None
+        if last and news.began <= last.began:
+            return None  # older than that pause
+        if last and not last.is_outage and news.began > last.until + _SOON:
+            last = None  # no mail waited for its end, so this may be one awkward message
         strikes, first = (last.strikes, last.first_began) if last else (0, now)
-        is_throttle = outcome in (Outcome.THROTTLED, Outcome.BUSY)
-        is_outage = not is_throttle or now - first >= limits.patience
-        factor = 2 ** min(strikes, 20)
-        seconds = (
-            _FIRST_OUTAGE_PAUSE * factor if is_outage else min(factor, _LONGEST_THROTTLE_PAUSE)
+        is_outage = news.outcome not in (Outcome.THROTTLED, Outcome.BUSY) or (
+            now - first >= limits.patience
         )
-        until = now + min(seconds, limits.longest_pause)
-        if is_throttle and not last:
+        seconds = 2 ** min(strikes, 20)
+        seconds = seconds * _OUTAGE_PAUSE if is_outage else min(seconds, _LONGEST_THROTTLE_PAUSE)
+        if news.outcome is Outcome.UNREACHABLE:
+            self._ceiling = _NO_CEILING  # the dials that failed just before were not too many
+        elif not (is_outage or last):
             self._lower(max(self.window // 2, _OPEN_WINDOW), 1, now)
         if key is _ANY_TERMS or self.busy == 1:
-            self.window, self.proven_until = 1, 0  # one probe at a time
-        self.pauses[key] = Pause(host, now, until, result, strikes + 1, first, is_outage)
+            self.window = 1  # one probe at a time
+        if key is _ANY_TERMS and now - news.began > _SOON:  # a quick refusal holds no slot for long
+            self.proven_until = 0
+        until = now + min(seconds, limits.longest_pause)
+        self.pauses[key] = Pause(news.host, now, until, result, strikes + 1, first, is_outage)
         return self.pauses[key]
 
     def _lower(self, ceiling: int, raise_every: float, now: float) -> None:

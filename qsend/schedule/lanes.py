@@ -63,12 +63,16 @@ class Lane:
 
         With no route, its mail waits out a throttle, but in an outage is deferred at once.
         """
-        throttled_until = math.inf
+        throttled_until, probed = math.inf, None
         for host, server in self.routes:
-            if not (pause := server.pause(host.terms, now)):
+            if pause := server.pause(host.terms, now):
+                throttled_until = min(throttled_until, math.inf if pause.is_outage else pause.until)
+            elif server.is_being_probed():  # which can take a whole timeout
+                probed = probed or (host, server)
+            else:
                 return (host, server), self.not_before
-            if not pause.is_outage:
-                throttled_until = min(throttled_until, pause.until)
+        if probed:
+            return probed, self.not_before
         return None, throttled_until if throttled_until < math.inf else 0
 
 
@@ -80,7 +84,7 @@ class Lanes(dict[Destination, Lane]):
         self._locate = locate
         self._lookups = 0
         self._strangers: Line[Lane] = Line()  # DNS has never given hosts for these
-        self._servers: WeakValueDictionary[tuple[str, int], Server] = WeakValueDictionary()
+        self.servers: WeakValueDictionary[tuple[str, int], Server] = WeakValueDictionary()
 
     def open(self, destination: Destination, now: float) -> Lane:
         lane = self.get(destination) or self.setdefault(destination, Lane(destination))
@@ -131,4 +135,4 @@ class Lanes(dict[Destination, Lane]):
 
     def _server(self, host: Host) -> Server:
         address = host.ip, host.port
-        return self._servers.get(address) or self._servers.setdefault(address, Server())
+        return self.servers.get(address) or self.servers.setdefault(address, Server())

@@ -13,7 +13,7 @@ from weakref import WeakSet
 
 from qsend.model.destination import Destination, Location
 from qsend.model.result import Result
-from qsend.schedule.health import Limits, Outcome, Pause
+from qsend.schedule.health import Limits, News, Outcome, Pause
 from qsend.schedule.lanes import Lane, Lanes, Server
 from qsend.schedule.slots import Slots
 from qsend.schedule.turns import Actions, Locate, Start, Turn
@@ -52,6 +52,8 @@ class Shares:
         """Forget locations and pauses, but not which servers have been well."""
         for lane in self.lanes.values():
             lane.is_located, lane.asleep_until = False, 0
+        for server in self.lanes.servers.values():
+            server.window = min(server.window, self.limits.per_server)
         while self._paused:
             self._paused.pop().pauses.clear()
         self.sleeping = [(0, at, lane) for at, (_, _, lane) in enumerate(self.sleeping)]
@@ -76,23 +78,23 @@ class Shares:
         return True
 
     def observe(self, turn: Turn, outcome: Outcome, result: Result | None, now: float) -> bool:
-        """Bad news has a result. False if it does not count, since the server is merely full."""
+        """Returns whether the server is merely full, so that the turn should wait for it."""
         assert turn.route
         host, server = turn.route
-        if not result:
-            server.observe(outcome, host.terms, turn.began, self.limits, now)
-        elif server.is_crowded(outcome, host.terms, turn.began, now):
-            return False
-        elif pause := server.strike(outcome, host, result, turn.began, self.limits, now):
+        news = News(outcome, host, turn.began, result)
+        is_full = result is not None and server.is_full(news, now)
+        if pause := server.observe(news, self.limits, now):
             self._actions.append(pause)
             self._paused.add(server)
         self._offer(server, now)
-        return True
+        return is_full
 
     def move(self, turn: Turn, now: float, same_host: bool = False) -> None:
         """Trade the slot for one at the next host that is not paused."""
         if same_host and turn.route:
             turn.untried.insert(0, turn.route)
+        elif turn.lane.turns - turn.lane.connections >= self.limits.per_server:
+            turn.untried.clear()  # enough of this lane's mail waits for a slow backup already
         while turn.untried:
             host, server = route = turn.untried.pop(0)
             if not (pause := server.pause(host.terms, now)):
@@ -140,7 +142,7 @@ class Shares:
                 self.lanes.remember(lane)
         elif not lane.is_located:
             self.lanes.look_up(lane)
-        elif lane.turns < self.limits.per_server:
+        elif lane.connections < self.limits.per_server:
             route, wait_until = lane.choose(now)
             if wait_until <= now:
                 server = route[1] if route else self._nowhere
@@ -172,6 +174,8 @@ class Shares:
                 return
             if started := self._start(server.lanes.pop(), server, now):
                 self._actions.append(Start(started))
+                while server.is_being_probed() and server.lanes.members:  # others may have a backup
+                    heapq.heappush(self.sleeping, (0, next(self._sequence), server.lanes.pop()))
         self._offer(server, now)
 
     def _start(self, lane: Lane, at: Server, now: float, after: Turn | None = None) -> Turn | None:
@@ -182,7 +186,7 @@ class Shares:
             lane.size
             and lane.is_located
             and wait_until <= now
-            and lane.turns - (after is not None and after.lane is lane) < self.limits.per_server
+            and lane.connections - bool(after and after.lane is lane) < self.limits.per_server
             and at is (route[1] if route else self._nowhere)
             and (not after or (route and after.route and route[0].terms == after.route[0].terms))
             and (turn := self._take(lane, route is not None))
@@ -207,7 +211,8 @@ class Shares:
         should_yield = (turn.streak + 1) % _LONGEST_STREAK == 0
         if not (server and turn.route) or server.busy > server.window or server in self._movers:
             return None
-        if self.slots.used > total or (should_yield and self.slots.are_scarce(total)):
+        others_wait = self.slots.are_scarce(total) or turn.lane.turns > turn.lane.connections
+        if self.slots.used > total or (should_yield and others_wait):
             return None
         first = server.lanes.first() if server.lanes.members else None
         if first and (heir := self._start(first, server, now, turn)):

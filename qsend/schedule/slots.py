@@ -1,6 +1,6 @@
 """Which server gets the next free slot. Silent servers can never take them all.
 
-A server is proven if it has answered for a message within the hour, and has not failed since.
+A server is proven if it has answered for a message within the hour, and has not stalled since.
 """
 
 from collections import deque
