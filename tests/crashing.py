@@ -31,8 +31,18 @@ FOREIGN = "every submission belongs to another user"
 NO_JOURNALS = "the disk has no room for a journal"
 
 CONTEXT = multiprocessing.get_context("forkserver")
+# Whatever is not loaded beforehand is loaded again by each of a thousand children.
 CONTEXT.set_forkserver_preload(
-    ["qsend.cli.main", "qsend.cli.orders", "qsend.daemon.lifecycle", "dns.rdtypes.ANY.MX"]
+    [
+        "qsend.cli.main",
+        "qsend.cli.orders",
+        "qsend.daemon.lifecycle",
+        "dns.rdtypes.ANY.MX",
+        "pytest",
+        "smtplib",
+        "pkgutil",
+        "encodings.latin_1",
+    ]
 )
 
 
