@@ -3,6 +3,7 @@
 The spool keeps the original, so that notices go to the real sender and never to a stand-in.
 """
 
+import asyncio
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from qsend.config.settings import Settings
 from qsend.model import address, author, header
 from qsend.model.destination import Destination
 from qsend.remote.dkim import Signer
-from qsend.spool.entry import Entry
+from qsend.spool.entry import CHUNK, Entry
 
 # Names that the public DNS never has: RFC 6761, RFC 6762, RFC 8375, and those in common use.
 _PRIVATE_SUFFIXES = (
@@ -37,7 +38,9 @@ class Preparer:
         outgoing = Outgoing(b"", entry.size + entry.lines, entry.chunks, str)
         if destination.lmtp:  # final delivery, like a Maildir's
             return outgoing
-        if self._rewrites.table:
+        if self._rewrites.table and entry.size > CHUNK:  # a huge header would hold up the loop
+            outgoing = await asyncio.to_thread(self._rewritten, entry, outgoing)
+        elif self._rewrites.table:
             outgoing = self._rewritten(entry, outgoing)
         if signature := await self._signer.signature(entry.id, outgoing.chunks):
             return outgoing._replace(signature=signature, size=outgoing.size + len(signature))
