@@ -22,7 +22,7 @@ def recover(store: Store, damaged: Callable[[str, Exception], None]) -> Iterator
     for name in next(incoming.runs(home), ()):
         if is_already_queued(store, name):
             durable.apply(store.remove_incoming(name))
-    for id in list(store.ids(home.handover)):
+    for id in sorted(store.ids(home.handover)):
         path = f"{home.handover}/{id}"
         if store.is_taken(id):  # a power cut kept both names
             durable.discard(path)

@@ -54,11 +54,15 @@ class Store:
             return None
 
     def ids(self, directory: str = "") -> Iterator[int]:
-        """Roughly oldest first, without holding every name of a deep queue."""
+        """In no order, and read only as far as they are asked for."""
         with os.scandir(directory or self.home.mess) as files:
-            found = (int(f.name) for f in files if f.name.isascii() and f.name.isdigit())
-            while run := sorted(itertools.islice(found, _SORTED_RUN)):
-                yield from run
+            yield from (int(f.name) for f in files if f.name.isascii() and f.name.isdigit())
+
+    def oldest_first(self, directory: str = "") -> Iterator[int]:
+        """Exactly in a short queue. Roughly in a deep one, so that the first comes at once."""
+        ids = self.ids(directory)
+        while run := sorted(itertools.islice(ids, _SORTED_RUN)):
+            yield from run
 
     def messages(self, damaged: Callable[[str, Exception], None]) -> Iterator[Message]:
         """Every accepted, unfinished message, even while a daemon moves them about."""
@@ -106,7 +110,7 @@ class Store:
         home, seen = self.home, set[int]()
 
         def unseen(directory: str) -> Iterator[tuple[str, Callable[[], Message]]]:
-            for id in self.ids(directory):
+            for id in self.oldest_first(directory):
                 if id not in seen:
                     seen.add(id)
                     yield f"{directory}/{id}", partial(self._load_from_either, id, directory)
