@@ -151,6 +151,78 @@ def test_errors_name_their_cause(serve, monkeypatch):
         assert words in look_up([server], "a.test")[0]
 
 
+NS, SOA = ("NS", "ns.test."), ("SOA", "ns.test. root.test. 1 1 1 1 1")
+
+
+@pytest.mark.parametrize(
+    ("flags", "authority", "is_negative"),
+    [
+        ("RA", [], True),
+        ("RA", [NS, SOA], True),
+        ("AA", [NS], True),
+        ("", [SOA], True),
+        ("", [], False),
+        ("", [NS], False),
+        ("RA", [NS], False),  # a forwarder passing on a referral
+    ],
+)
+def test_a_referral_does_not_deny_a_record(serve, flags, authority, is_negative):
+    def script(query, _):
+        response = dns.message.make_response(query)
+        response.flags |= dns.flags.from_text(flags)
+        response.authority += [dns.rrset.from_text("test.", 60, "IN", *each) for each in authority]
+        return [response]
+
+    expected = "" if is_negative else "the name server does not recurse"
+    assert look_up([serve(script)], "a.test") == [expected]
+
+
+def test_an_error_code_in_the_edns_record_is_an_error(serve):
+    """The header's part of BADVERS reads as NOERROR (RFC 6891 section 6.1.3)."""
+
+    def script(query, _):
+        if query.edns < 0:
+            return [answering(query)]
+        response = dns.message.make_response(query, recursion_available=True)
+        response.set_rcode(dns.rcode.BADVERS)
+        return [response]
+
+    assert look_up([serve(script)], "a.test") == [("127.0.0.7",)]
+
+
+def test_a_datagram_that_is_larger_than_we_asked_for(serve):
+    def script(query, _):
+        response = answering(query)
+        response.request_payload = 9000
+        response.answer.insert(0, dns.rrset.from_text("b.test.", 1, "IN", "TXT", '"abcd" ' * 900))
+        return [response]
+
+    assert look_up([serve(script)], "a.test") == [("127.0.0.7",)]
+
+
+def test_a_server_that_stalls_on_tcp_does_not_block_the_next(serve, monkeypatch):
+    monkeypatch.setattr(dns_query, "WAITS", (0.05, 0.6))
+
+    def stalls(query, by_tcp):
+        time.sleep(0.8 * by_tcp)
+        return [] if by_tcp else truncates(query, False)
+
+    assert look_up([serve(stalls), serve(truncates)], "a.test") == [("127.0.0.7",)]
+
+
+def test_tlsa_records_are_not_asked_of_a_server_whose_word_does_not_count(serve):
+    """Or a bad signature, which the first server reports, would pass for "no DANE"."""
+    validating = serve(lambda query, _: [error(query, "SERVFAIL")])
+    distant = serve(lambda query, _: [answering(query)])
+
+    async def ask():
+        asker = Resolver([validating.server_address, distant.server_address])
+        asker.servers()[1].is_trusted = False
+        return await asker.lookup("_25._tcp.a.test", "TLSA")
+
+    assert "SERVFAIL" in asyncio.run(ask()).error
+
+
 @pytest.fixture
 def resolv_conf(tmp_path, monkeypatch):
     monkeypatch.setattr(name_servers, "RESOLV_CONF", path := tmp_path / "resolv.conf")

@@ -41,14 +41,14 @@ class Query:
         report: Callable[[Outcome], None],
     ) -> None:
         now = time.monotonic()
-        # Those that have not refused this question.
+        # Best first. One that refuses this question is taken out.
         self._servers = sorted(servers, key=lambda server: server.last_in_line_until > now)
         self._question = question
         self._report = report
         self._tries = 0
         # By server and use of EDNS: the socket and the query's number.
         self._sent: dict[tuple[NameServer, bool], tuple[Channel, bytes]] = {}
-        self._tcp: asyncio.Task[None] | None = None
+        self._tcp: dict[NameServer, asyncio.Task[None]] = {}
         self._timer = asyncio.get_running_loop().call_later(delay, self._try)
 
     def hear(self, channel: Channel, packet: bytes) -> None:
@@ -56,10 +56,11 @@ class Query:
         if response is None:
             return
         had_edns = self._sent.get((server, True)) == (channel, packet[:2])
-        if had_edns and response.code in (dns_wire.FORMERR, dns_wire.NOTIMP):  # RFC 6891 section 7
+        if had_edns and response.code in dns_wire.EDNS_REFUSALS:
             self._send(server, may_use_edns=False)
         elif response.is_truncated:
-            self._tcp = self._tcp or asyncio.create_task(self._ask_by_tcp(server, packet[:2]))
+            if server not in self._tcp:
+                self._tcp[server] = asyncio.create_task(self._ask_by_tcp(server, packet[:2]))
         else:
             if not had_edns and (server, True) in self._sent:  # only the plain form worked
                 server.without_edns_until = time.monotonic() + _WITHOUT_EDNS_SECONDS
@@ -104,10 +105,8 @@ class Query:
         except EOFError:
             packet = b""
         except OSError as error:
-            self._tcp = None
             self.lose(server, error)
             return
-        self._tcp = None
         response = dns_wire.parse(packet, self._question)
         if response and not response.is_truncated:
             self._take(server, response)
@@ -117,7 +116,7 @@ class Query:
     def _take(self, server: NameServer, response: Response) -> None:
         if response.code not in (dns_wire.NOERROR, dns_wire.NXDOMAIN):
             self._pass_over(server, f"the name server gave {response.code_name}")
-        elif response.is_referral and response.code == dns_wire.NOERROR and not response.records:
+        elif response.is_referral:
             self._pass_over(server, "the name server does not recurse")
         else:
             if self._servers and server is not self._servers[0]:
@@ -136,8 +135,8 @@ class Query:
 
     def _finish(self, outcome: Outcome) -> None:
         self._timer.cancel()
-        if self._tcp:
-            self._tcp.cancel()
+        for task in self._tcp.values():
+            task.cancel()
         for channel, number in self._sent.values():
             channel.leave(number)
         self._sent.clear()

@@ -10,14 +10,22 @@ from typing import NamedTuple
 import dns.exception
 import dns.name
 
-NOERROR, FORMERR, NXDOMAIN, NOTIMP = 0, 1, 3, 4
-_CODE_NAMES = {FORMERR: "FORMERR", 2: "SERVFAIL", NOTIMP: "NOTIMP", 5: "REFUSED"}
+NOERROR, FORMERR, NXDOMAIN, NOTIMP, BADVERS = 0, 1, 3, 4, 16
+EDNS_REFUSALS = FORMERR, NOTIMP, BADVERS  # RFC 6891 sections 6.1.3 and 7
+_CODE_NAMES = {
+    FORMERR: "FORMERR",
+    2: "SERVFAIL",
+    NOTIMP: "NOTIMP",
+    5: "REFUSED",
+    BADVERS: "BADVERS",
+}
 _TYPES = {"A": 1, "CNAME": 5, "SOA": 6, "PTR": 12, "MX": 15, "TXT": 16, "AAAA": 28, "TLSA": 52}
 _KINDS = {number: kind for kind, number in _TYPES.items()}
+_NS, _OPT = 2, 41  # types that are read but never asked for
 _QR, _AA, _TC, _RD, _RA, _AD = 0x8000, 0x400, 0x200, 0x100, 0x80, 0x20
 _HEADER = struct.Struct("!6H")
 _RECORD = struct.Struct("!HHIH")
-_EDNS = b"\0" + _RECORD.pack(41, 1232, 0, 0)  # RFC 6891; 1232 bytes need no fragments
+_EDNS = b"\0" + _RECORD.pack(_OPT, 1232, 0, 0)  # RFC 6891; 1232 bytes need no fragments
 _THE_QUESTION = b"\xc0\x0c"  # how most records name their owner
 
 
@@ -33,7 +41,7 @@ class Response(NamedTuple):
     records: list[Record]  # of the answer section
     negative_ttl: int | None  # if there is an SOA to give one (RFC 2308 section 5)
     is_truncated: bool
-    is_referral: bool  # from a server that neither knows the zone nor recurses
+    is_referral: bool  # it neither answers nor denies, as from a server that does not recurse
     is_authentic: bool  # the AD bit
 
     @property
@@ -64,16 +72,17 @@ def parse(packet: bytes, question: bytes) -> Response | None:
 
 
 def _parse(packet: bytes, question: bytes) -> Response | None:
-    _, flags, questions, answers, authorities, _ = _HEADER.unpack_from(packet)
+    _, flags, questions, answers, authorities, extras = _HEADER.unpack_from(packet)
     code, at = flags & 15, _HEADER.size + len(question)
     has_records = code in (NOERROR, NXDOMAIN) and not flags & _TC
     is_echoed = questions == 1 and packet[_HEADER.size : at].lower() == question
     # Old servers leave the question out of an error.
     if not flags & _QR or not (is_echoed or (not questions and not has_records)):
         return None
-    records, negative_ttl = [], None
+    records, negative_ttl, names_servers = [], None, False
     asked = _name(packet, _HEADER.size)[0] if has_records and answers else ""
-    for index in range(answers + authorities if has_records else 0):
+    # The additional section matters only in an empty response, which may be an EDNS error.
+    for index in range((answers + authorities or extras) if has_records else 0):
         owner, at = (asked, at + 2) if packet.startswith(_THE_QUESTION, at) else _name(packet, at)
         number, _, ttl, size = _RECORD.unpack_from(packet, at)
         start, at = at + _RECORD.size, at + _RECORD.size + size
@@ -84,7 +93,12 @@ def _parse(packet: bytes, question: bytes) -> Response | None:
             records.append(Record(owner, kind, ttl, _value(kind, packet, start, at)))
         elif kind == "SOA":
             negative_ttl = min(ttl, int.from_bytes(packet[at - 4 : at]))
-    is_referral = not flags & (_AA | _RA)
+        elif number == _NS:
+            names_servers = True
+        elif number == _OPT:
+            code |= ttl >> 24 << 4  # its TTL begins with the upper bits of the code
+    is_empty = code == NOERROR and not records and negative_ttl is None and not flags & _AA
+    is_referral = is_empty and (names_servers or not flags & _RA)  # RFC 2308 section 2.2
     return Response(code, records, negative_ttl, bool(flags & _TC), is_referral, bool(flags & _AD))
 
 

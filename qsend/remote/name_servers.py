@@ -15,6 +15,7 @@ SYSTEM_PORT = 53
 # a forger must guess its port as well as the query's number (RFC 5452 section 9.2).
 _QUERIES_PER_SOCKET = 256
 _RECEIVE_BUFFER = 1 << 20
+_LONGEST_DATAGRAM = 65_535  # some servers ignore the size that we ask for
 
 
 class Asker(Protocol):
@@ -84,7 +85,7 @@ class Channel:
     def _read(self) -> None:
         while self._askers:
             try:
-                packet = self._socket.recv(4096)
+                packet = self._socket.recv(_LONGEST_DATAGRAM)
             except BlockingIOError:
                 return
             except OSError as error:

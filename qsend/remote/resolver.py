@@ -85,7 +85,10 @@ class Resolver:
         earliest = now - _BURST / _QUERIES_PER_SECOND
         self._next_send = max(self._next_send, earliest) + 1 / _QUERIES_PER_SECOND
         report = functools.partial(self._read, key, kind, trail)
-        Query(self._servers, question, max(self._next_send - now, 0), report)
+        servers = self._servers
+        if kind == "TLSA":  # an answer from any other would read as "unsigned", and turn DANE off
+            servers = [server for server in servers if server.is_trusted] or servers
+        Query(servers, question, max(self._next_send - now, 0), report)
 
     def _read(self, key: str, kind: str, trail: _Trail, outcome: Outcome) -> None:
         if isinstance(outcome, OSError):
