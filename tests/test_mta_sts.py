@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import socketserver
+import ssl
 import time
 
 import pytest
@@ -12,7 +13,7 @@ from sessions import AUTHORITY, dial, locate, trust
 
 from qsend.config.settings import load_settings
 from qsend.demo.servers import serve_in_background
-from qsend.remote import sts, sts_cache, sts_fetch, sts_policy
+from qsend.remote import exchangers, sts, sts_cache, sts_fetch, sts_policy
 from qsend.remote.hosts import HostFinder
 from support import server_context
 
@@ -294,3 +295,25 @@ def test_requiretls_needs_a_name_that_cannot_be_forged(mta, net):
     assert dial(mta, "mx.x.test", "required").verdict == "verify+requiretls verified"
     mta.set(smtproutes=":mx.x.test")
     assert dial(mta, tls_request="required").verdict == "verify+requiretls verified"
+
+
+def test_a_relays_cached_policy_holds_when_only_the_system_finds_it(mta, net, monkeypatch):
+    async def system(name):
+        return exchangers.Exchanger(name, ["127.0.0.1"])
+
+    monkeypatch.setattr(exchangers, "_ask_the_system", system)
+    monkeypatch.setattr(exchangers, "resolve", lambda *_: system("relay.test"))
+    finder = HostFinder(settings := load_settings(mta.home.path))
+    finder._resolver.is_system = True
+    cached = sts_policy.parse(policy(mx="relay.test").encode(), "1", time.time())
+    sts_cache.PolicyCache(mta.home.path).save("relay.test", cached)
+    relay = settings.router.destination("a@x.test")._replace(name="relay.test", relay=True)
+    assert asyncio.run(finder.locate(relay)).hosts[0].terms.policy == "mta-sts"
+
+
+def test_a_common_name_is_not_enough(mta, net, web):
+    """RFC 8461 section 4.2. OpenSSL falls back to it when no alternative name is a DNS name."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    AUTHORITY.issue_cert("a@x.test", common_name="mx.x.test").configure_cert(context)
+    net.domain("x.test", tls=context)
+    assert dial(mta).verdict == "4.7.5"

@@ -13,6 +13,7 @@ from sessions import AUTHORITY, dial, locate, trust
 from qsend.config.settings import load_settings
 from qsend.demo.servers import serve_in_background
 from qsend.errors import ConfigError
+from qsend.model.envelope import TLS_OPTIONAL
 from qsend.remote import contexts
 from support import HANG_UP, PeerHandler, server_context
 
@@ -292,3 +293,16 @@ def test_terms_are_equal_only_where_a_session_may_be_shared(mta, net):
     mta.set(tlspolicy="c.test:verify\nd.test:verify")
     a, b, c, d = (each.hosts[0].terms for each in locate(mta, *(f"{n}.test" for n in "abcd")))
     assert a == b and len({a, c, d}) == 3
+
+
+def test_a_sender_cannot_waive_the_tls_that_guards_a_password(mta):
+    mta.set(smtproutes="x.test:relay.test ann secret\n:relay.test", tlspolicy="relay.test:auto")
+    router = load_settings(mta.home.path).router
+    policies = [router.destination(f"a@{name}.test", TLS_OPTIONAL).tls for name in "xy"]
+    assert policies == ["auto", "may"]
+
+
+def test_a_token_needs_a_command(mta):
+    mta.set(smtproutes=":relay.test ann xoauth2:")
+    with pytest.raises(ConfigError, match="smtproutes:1: xoauth2: needs a command"):
+        load_settings(mta.home.path)

@@ -39,8 +39,12 @@ class Relays:
         name, scheme = (route.relay, route.scheme) if route else (domain, "")
         port = route.port if route and route.port is not None else _PORTS.get(scheme, self._port)
         policy = self._tls_policy(domain, route)
-        if tls_request == TLS_OPTIONAL:  # it sets aside the domain's wishes, not ours (RFC 8689)
-            policy, tls_request = "may" if policy == "auto" else policy, ""
+        login = route.login if route else None
+        if tls_request == TLS_OPTIONAL:
+            tls_request = ""
+            # It sets aside the domain's wishes (RFC 8689), but not ours, nor what guards a login.
+            if policy == "auto" and not login:
+                policy = "may"
         return Destination(
             name,
             relay=bool(route),
@@ -49,7 +53,7 @@ class Relays:
             lmtp=scheme == "lmtp",
             tls=policy,
             tls_request=tls_request,
-            login=route.login if route else None,
+            login=login,
             per_minute=lookup(
                 self._rates, domain, lookup(self._rates, name, self._rates.get("", 0))
             ),
@@ -103,6 +107,8 @@ def _route(text: str) -> Route | None:
 
 
 def _login(user: str, secret: str) -> Login:
+    if secret == _TOKEN_PREFIX:
+        raise ValueError(f"{_TOKEN_PREFIX} needs a command that prints the token")
     if secret.startswith(_TOKEN_PREFIX):
         return Login(user, token_command=secret.removeprefix(_TOKEN_PREFIX))
     return Login(user, secret)

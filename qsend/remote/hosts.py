@@ -60,7 +60,8 @@ class HostFinder:
         found, mx = await self._exchangers(destination, wants_dns=bool(record))
         usable = [each for each in found if each.ips]
         danes, sts = [Dane()] * len(usable), Finding()
-        if record and (mx.records or usable[0].is_in_dns):
+        # A relay that only the system can find does not wait for DNS, unless it has a policy.
+        if record and (mx.records or usable[0].is_in_dns or self._sts.has_cached(destination.name)):
             if mx.is_secure:  # RFC 7672 section 2.2.1
                 danes = await self._danes(usable, destination.port)
             if not all(each.usable or each.error for each in danes):  # DANE comes first

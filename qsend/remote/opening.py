@@ -107,11 +107,16 @@ class Opening:
 
             if why := dane_match.objection(contexts.peer_chain(link), terms.tlsa, terms.names):
                 raise Unmet(why)
-        if self.policy.startswith("mta-sts") and "subjectAltName" not in (link.getpeercert() or {}):
-            raise Unmet("the certificate has no subject alternative name")  # RFC 8461 section 4.2
+        if self.policy.startswith("mta-sts") and not _has_dns_name(link):  # RFC 8461 section 4.2
+            raise Unmet("the certificate has no subject alternative name for a host")
         is_verified = bool(terms.tlsa) or link.context.check_hostname
         self.tls = f"{link.version()}{' verified' * is_verified}"
         self._dialogue.note(f"* {self.tls}")
+
+
+def _has_dns_name(link: ssl.SSLObject) -> bool:
+    """Without one, OpenSSL has gone by the common name."""
+    return any(name[0] == "DNS" for name in (link.getpeercert() or {}).get("subjectAltName", ()))
 
 
 def _expect(code: int, reply: Reply) -> Reply:

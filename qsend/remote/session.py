@@ -114,7 +114,7 @@ class Dialer:
             raise
         connection = Connection(transport, self._settings.timeoutremote)
         terms = host.terms
-        fell_back = policy == "none" != terms.policy
+        fell_back = policy == "none" and terms.policy != "none"
         return Session(
             connection, host, opening.extensions, opening.tls, terms.label, terms.lmtp, fell_back
         )

@@ -53,6 +53,9 @@ class PolicyFinder:
     def ask_for_record(self, domain: str) -> asyncio.Future[Answer]:
         return self._resolver.start(f"_mta-sts.{domain}", "TXT")
 
+    def has_cached(self, domain: str) -> bool:
+        return bool(self._cache.load(domain, time.time()))
+
     async def find(self, domain: str, asked: asyncio.Future[Answer]) -> Finding:
         """Raises OSError for trouble on this host, which must not pass for "no policy"."""
         cached = self._cache.load(domain, time.time())
