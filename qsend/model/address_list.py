@@ -107,6 +107,8 @@ def _has_at(tokens: list[_Token]) -> bool:
 
 def _has_address(tokens: list[_Token]) -> bool:
     """Whether an @ touches what is on both sides. The one in "Events @ The Hall" does not."""
+    if tokens and tokens[0][1].startswith("=?") and tokens[-1][1].endswith("?="):
+        return False  # an encoded word is never an address (RFC 2047 section 5)
     return any(
         at[0] == "@" and before[3] == at[2] and at[3] == after[2]
         for before, at, after in zip(tokens, tokens[1:], tokens[2:], strict=False)

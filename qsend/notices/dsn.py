@@ -80,12 +80,12 @@ def write(notice: Notice) -> Iterator[bytes]:
 
 
 def _encoded(subject: str) -> str:
-    """RFC 2047."""
+    """RFC 2047. Its section 2 sets the length of a line."""
     if subject.isascii():
         return subject
     from email.header import Header
 
-    return Header(subject, "utf-8", header_name="Subject").encode()
+    return Header(subject, "utf-8", maxlinelen=76, header_name="Subject").encode()
 
 
 def _fields(notice: Notice) -> Iterator[str]:
