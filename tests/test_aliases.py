@@ -244,3 +244,14 @@ def test_no_shell_command_runs_as_root():
     nobody = pwd.getpwnam("nobody")
     code, output = uvloop.run(run_shell("id -u; id -G", with_errors=True))
     assert (code, output.split()) == (0, [b"%d" % nobody.pw_uid, b"%d" % nobody.pw_gid])
+
+
+def test_a_user_among_their_own_targets_keeps_a_copy(mta):
+    assert leads_to(mta, "root", "root: Root, ann@far.test") == ["mail/root/", "ann@far.test"]
+    assert said(mta, "root: root, ann@far.test") == []
+    assert said(mta, "no-user: no-user, ann@far.test") == ["warning: no-user leads into a loop"]
+
+
+def test_a_comma_in_a_members_comment(mta):
+    found = leads_to(mta, "x", "x: ann@far.test (Lee, Ann), (Ng, Bo) bo@far.test")
+    assert found == ["ann@far.test", "bo@far.test"]

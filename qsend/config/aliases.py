@@ -1,11 +1,12 @@
 """control/aliases: local names and their targets."""
 
+import pwd
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from qsend.config import alias_targets
-from qsend.config.alias_targets import QUOTED, without_comment
+from qsend.config.alias_targets import MAILBOX, QUOTED, without_comment
 from qsend.config.files import Control, mail_domain
 from qsend.errors import Refused
 from qsend.model import address
@@ -51,7 +52,21 @@ def read(control: Control) -> Aliases:
                 raise ValueError("the name has no target")
         except (ValueError, Refused) as error:
             control.errors.append(f"control/aliases:{number}: {error}")
-    return BUILT_IN | {key: tuple(targets) for key, targets in found.items()}
+    return BUILT_IN | {key: _with_own_mailbox(key, targets) for key, targets in found.items()}
+
+
+def _with_own_mailbox(name: str, targets: list[str]) -> tuple[str, ...]:
+    r"""As in sendmail, `ann: ann, other` means `ann: \ann, other` if ann is a user of this host."""
+    if len(targets) > 1 and name in map(str.lower, targets) and _is_user(name):
+        return tuple(MAILBOX + name if each.lower() == name else each for each in targets)
+    return tuple(targets)
+
+
+def _is_user(name: str) -> bool:
+    try:
+        return bool(pwd.getpwnam(name))
+    except KeyError:
+        return False
 
 
 def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -89,7 +104,7 @@ def mailboxes(aliases: Aliases, user: str) -> list[str]:
 def maildirs(aliases: Aliases) -> set[str]:
     """Every Maildir that the entries name."""
     targets = {target for entry in aliases.values() for target in entry}
-    users = [target[1:] for target in targets if target.startswith(alias_targets.MAILBOX)]
+    users = [target[1:] for target in targets if target.startswith(MAILBOX)]
     return set(filter(alias_targets.is_maildir, targets)).union(
         *(mailboxes(aliases, user) for user in users)
     )
