@@ -178,6 +178,16 @@ def test_a_delivery_in_flight(mta, net):
     assert "next try" not in text
 
 
+@pytest.mark.parametrize(
+    ("form", "words"),
+    [("dsn", "A DSN (failed)"), ("shortened", "only the original's header"), ("resent", "TLS")],
+)
+def test_each_kind_of_notice_is_called_what_it_is(mta, form, words):
+    notice = line(1, "notice", 7, notice=9, format=form, actions=["failed"])
+    write(mta, queued(0, 7, "a@x.test"), notice)
+    assert f"{words} was queued as message 9" in mta.qsend("trace", "7")
+
+
 def test_several_hosts(mta, ask):
     write(
         mta, result(9, 7, "a@x.test", reply="250 Q777"), line(9, "end", 7), queued(9, 8, "b@y.test")

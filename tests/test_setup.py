@@ -10,8 +10,11 @@ import sys
 import pytest
 
 from harness.instance import BIN
+from harness.waiting import wait_for
+from qsend.cli.change import reload
 from qsend.config.settings import load_settings
-from support import TESTS, refuse
+from qsend.errors import QsendError
+from support import ALICE, TESTS, refuse
 
 OWNER = "ann@provider.test"
 INIT = f"init --me host.test --relay relay.test:587 --login {OWNER} --postmaster {OWNER}".split()
@@ -210,3 +213,63 @@ def test_the_man_pages_hold_all_of_the_docs(tmp_path):
         assert [
             word for word in words if word.isalpha() and word.isascii() and word not in roff
         ] == []
+
+
+def test_a_new_password_needs_only_the_login(mta):
+    mta.set(smtproutes="x.test:x.test\n# :older.test\n:smtps://r.test:4650 key old # ours")
+    assert "--connect" in mta.qsend("init", "--login", "key", input=b"new\n")
+    assert control(mta)["smtproutes"].endswith("# :older.test\n:smtps://r.test:4650 key new\n")
+    mta.set(smtproutes=":r.test\n: # by MX after all")
+    assert "needs --relay" in mta.qsend("init", "--login", "key", input=b"new\n", status=2)
+
+
+def test_init_says_what_it_dropped_and_what_it_chose(mta, tmp_path):
+    assert " is dropped" not in mta.qsend(*INIT, input=b"one\n")
+    assert f"login {OWNER} is dropped" in mta.qsend("init", "--relay", "relay.test:465")
+    said = mta.qsend("init", "--relay", "r.test", "--home", tmp_path / "new")
+    assert f"calls itself {os.uname().nodename};" in said
+
+
+@pytest.mark.parametrize(
+    ("command", "warning"),
+    [
+        ("set concurrencyremote 0", b"0 pauses"),
+        ("set me box", b"without dots"),
+        (f"init --me provider.test --relay r.test --login {OWNER}", b"bounces could loop"),
+    ],
+)
+def test_a_change_draws_the_warnings_of_check_once(mta, command, warning):
+    done = mta.run("qsend", *command.split(), input=b"secret\n")
+    assert done.returncode == 0 and warning in done.stderr
+    assert warning not in mta.run("qsend", "set", "logdays", "3").stderr
+
+
+def test_check_does_not_judge_a_name_that_is_missing(mta):
+    (mta.path / "control/me").unlink()
+    [finding] = [f for f in mta.json("check", status=1) if "control/me" in f["text"]]
+    assert "missing" in finding["text"]
+
+
+def test_a_closed_control_socket_is_explained(mta, monkeypatch):
+    def closed(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(socket.socket, "connect", closed)
+    with pytest.raises(QsendError, match="only root and the daemon's account"):
+        reload(mta.home)
+
+
+def test_list_and_trace_say_why_due_mail_is_not_leaving(mta, net):
+    net.domain("busy.test", MAIL="421 4.7.0 slow down")
+    for n in range(9):
+        mta.send(f"u{n}@busy.test")
+    story = mta.qsend("trace", "u1@busy.test")
+    assert f"from <{ALICE}>" in story and "daemon is not running" in story
+    assert "daemon is not running" in on_a_terminal(mta, "list")
+    assert mta.qsend("list").endswith("9 messages\n")
+    mta.qsend("hold", "--to", "u1@busy.test")
+    story = mta.qsend("trace", "u1@busy.test")
+    assert "on hold until qsend release" in story and "not running" not in story
+    mta.start()
+    wait_for(lambda: "paused server" in mta.qsend("trace", "busy.test"))
+    wait_for(lambda: "paused server" in on_a_terminal(mta, "list"))

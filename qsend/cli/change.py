@@ -10,12 +10,11 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from qsend.cli import daemon_link
-from qsend.cli.check import is_secret, unknown_name
+from qsend.cli.check import doubts, is_secret, unknown_name
 from qsend.cli.output import complain, say
 from qsend.config.files import Control, SubmitSettings
 from qsend.config.settings import Settings
 from qsend.errors import ConfigError, QsendError, UsageError
-from qsend.local.findings import findings
 from qsend.spool import durable
 from qsend.spool.home import Home
 
@@ -86,13 +85,13 @@ def change(home: Home, contents: Contents) -> bool:
 
 def validate(home: Home, contents: Contents) -> Verdict:
     """Raises ConfigError if the contents are wrong, or would make another file wrong."""
-    old_findings = set(findings(Settings(present := Control(home.path))))
+    old_findings = set(doubts(Settings(present := Control(home.path))))
     settings = Settings(proposed := Control(home.path, contents))
     ours = tuple(f"control/{name}:" for name in contents)
     problems = [e for e in proposed.errors if e.startswith(ours) or e not in present.errors]
     problems += [warning for warning in proposed.warnings if warning.startswith(ours)]
-    # What follows from a file that is read only in part would mislead.
-    found = [] if proposed.errors else [f for f in findings(settings) if f not in old_findings]
+    # A file with errors is read only in part, so findings based on it would mislead.
+    found = [] if proposed.errors else [f for f in doubts(settings) if f not in old_findings]
     problems += [text for level, text in found if level == "error"]
     has_secret = any(is_secret(f"control/{name}", settings) for name in contents)
     if has_secret and os.path.exists(f"{home.path}/qsend/__init__.py"):

@@ -55,7 +55,9 @@ def _findings(home: Home, with_dns: bool) -> Iterator[Finding]:
         yield from (("error", text) for text in control.errors)
         yield from (("warning", text) for text in control.warnings)
         yield from _names(control)
-        yield from _sense(settings)
+        if control.value("me", str, ""):  # or these would be about a name that nobody chose
+            yield from doubts(settings)
+        yield from _unusable_keys(settings)
         yield from _control_permissions(home, settings)
         if laid_out:
             yield from _spool_permissions(home)
@@ -79,13 +81,13 @@ def unknown_name(name: str, control: Control) -> str:
     return f"control/{name}: not a qsend setting" + (f"; did you mean {close[0]}?" if close else "")
 
 
-def _sense(settings: Settings) -> Iterator[Finding]:
+def doubts(settings: Settings) -> Iterator[Finding]:
+    """Settings that can be read, but are unlikely to do what was meant."""
     if "." not in settings.me:
         yield "warning", f"control/me: many servers refuse a name without dots, like {settings.me}"
     yield from alias_findings(settings)
-    if (stand_in := settings.rewritesender.stand_in("")) and settings.router.local_address(
-        stand_in
-    ):
+    stand_in = settings.rewritesender.stand_in("")
+    if stand_in and settings.router.local_address(stand_in):
         # A bounce that this host forwarded would come back to be forwarded again.
         yield "warning", f"control/rewritesender: {stand_in} is local, so bounces could loop"
     for name in ("concurrencylocal", "concurrencyremote"):
@@ -93,6 +95,9 @@ def _sense(settings: Settings) -> Iterator[Finding]:
             yield "warning", f"control/{name}: 0 pauses these deliveries"
     if settings.allowloopbackmx:
         yield "warning", "control/allowloopbackmx: DNS may send mail to this host's own services"
+
+
+def _unusable_keys(settings: Settings) -> Iterator[Finding]:
     for directory in settings.dkim_keys.values():
         try:
             dkim.load_keys(directory)
@@ -143,8 +148,6 @@ def _spool_permissions(home: Home) -> Iterator[Finding]:
     group = os.stat(home.incoming).st_gid
     members = {name for each in grp.getgrall() if each.gr_gid == group for name in each.gr_mem}
     for user in pwd.getpwall():
-        if (user.pw_gid == group or user.pw_name in members) and user.pw_uid not in (
-            0,
-            queue.st_uid,
-        ):
+        is_member = user.pw_gid == group or user.pw_name in members
+        if is_member and user.pw_uid not in (0, queue.st_uid):
             yield "warning", f"{user.pw_name} is in the daemon's group and can read incoming mail"

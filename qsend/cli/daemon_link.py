@@ -29,6 +29,8 @@ def ask(home: Home, request: dict[str, Any], seconds: float) -> dict[str, Any] |
                 answer: dict[str, Any] = json.loads(replies.readline())
         except (FileNotFoundError, ConnectionRefusedError):
             return None
+        except PermissionError:
+            raise QsendError("only root and the daemon's account may talk to the daemon") from None
         except TimeoutError:
             raise NoAnswer(f"the daemon did not answer within {seconds} seconds") from None
         except BlockingIOError:
@@ -47,14 +49,18 @@ def _connect(link: socket.socket, home: Home) -> None:
             link.connect(CONTROL_SOCKET)
 
 
-def in_flight(home: Home) -> dict[int, list[dict[str, Any]]]:
-    """The deliveries under way, by message id. Empty if the daemon is down or slow."""
+def glance(home: Home) -> dict[str, Any] | None:
+    """The daemon's status, if it comes at once: None if no daemon listens, empty if it is slow."""
     try:
-        answer = ask(home, {"order": "status"}, _GLANCE_SECONDS) or {}
+        return ask(home, {"order": "status"}, _GLANCE_SECONDS)
     except (QsendError, OSError):
         return {}
+
+
+def in_flight(status: dict[str, Any] | None) -> dict[int, list[dict[str, Any]]]:
+    """The deliveries under way, by message id, from what `glance` returned."""
     by_id: dict[int, list[dict[str, Any]]] = {}
-    for row in answer.get("in_flight", ()):
+    for row in (status or {}).get("in_flight", ()):
         by_id.setdefault(row["id"], []).append(row)
     return by_id
 

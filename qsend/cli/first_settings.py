@@ -2,6 +2,7 @@
 
 import getpass
 import os
+import re
 import sys
 from typing import NamedTuple
 
@@ -36,11 +37,14 @@ class Plan:
         self.contents: dict[str, bytes] = {}
         self.remarks: list[str] = []
         if flags.me or self._control.text("me") is None:
-            self.contents["me"] = encode(f"{flags.me or os.uname().nodename}\n")
+            me = flags.me or os.uname().nodename
+            self.contents["me"] = encode(f"{me}\n")
+            if not flags.me:
+                self.remarks.append(f"This host calls itself {me}; --me gives it another name.")
         if flags.postmaster:
             self._forward_postmaster(flags.postmaster)
-        if flags.relay:
-            self._use_relay(flags.relay, flags.login)
+        if flags.relay or flags.login:
+            self._use_relay(flags.relay or self._present_relay(), flags.login)
         if flags.login and _is_address(flags.login):
             self._put("rewritesender", {"": flags.login, NULL_SENDER_KEY: flags.login})
             self.remarks.append(
@@ -74,10 +78,21 @@ class Plan:
         replaced = self._put("aliases", entries)
         self.remarks += [f"In control/aliases, that replaces {line}" for line in replaced]
 
+    def _present_relay(self) -> str:
+        """The relay for all domains, as control/smtproutes spells it."""
+        relay = ""
+        for line in (self._control.text("smtproutes") or "").splitlines():
+            if route := re.match(r"\s*:\s*([^\s#]*)", line):
+                relay = route[1]
+        if not relay:
+            raise UsageError("--login needs --relay")
+        return relay
+
     def _use_relay(self, relay: str, login: str | None) -> None:
         Relays(trial := Control(self._home.path, {"smtproutes": encode(f":{relay}")}))
         if any(error.startswith("control/smtproutes:") for error in trial.errors):
             raise UsageError(f"--relay: {excerpt(relay)} is not like smtp.example.net:587")
+        old_route = Relays(self._control).routes.get("")
         self._put("smtproutes", {"": relay})
         if login:
             password = _read_password(login)
@@ -90,6 +105,8 @@ class Plan:
                     " or a # between blanks"
                 )
         self.remarks.append(f"Mail goes through {relay}{f', as {login}' * bool(login)}.")
+        if old_route and old_route.login and not login:  # a password is never sent to a new relay
+            self.remarks.append(f"The login {old_route.login.user} is dropped; --login sets one.")
 
     def _put(self, name: str, entries: dict[str, str]) -> list[str]:
         """Put key:value lines in place of those with the same keys. Returns the lines that go."""
@@ -110,8 +127,6 @@ class Plan:
 
 
 def _check(flags: Flags) -> None:
-    if flags.login is not None and flags.relay is None:
-        raise UsageError("--login needs --relay")
     for flag, value in flags._asdict().items():
         if value is None:
             continue
@@ -139,6 +154,7 @@ def _read_password(login: str) -> str:
         try:
             password = getpass.getpass(f"Password for {login}: ")
         except EOFError:
+            print(file=sys.stderr)  # end the prompt's line
             password = ""
     else:
         password = decode(sys.stdin.buffer.readline()).removeprefix("\ufeff").rstrip("\r\n")

@@ -41,9 +41,10 @@ def init(home: Home, user: str | None, flags: Flags) -> None:
 def _next_steps(home: Home, flags: Flags, running: bool) -> Iterator[tuple[str, str]]:
     if home.path != find_home():
         yield f"export QSEND_HOME={shlex.quote(home.path)}", "so that the commands find this home"
-    if not flags.relay:
+    has_relay = flags.relay or flags.login
+    if not has_relay:
         yield "qsend check --dns", "see what other servers will think of this host"
-    if flags.relay or flags.postmaster:
+    if has_relay or flags.postmaster:
         recipient = shlex.quote(flags.postmaster) if flags.postmaster else "ADDRESS"
         yield f"qsend check --route {recipient} --connect", "try the way, sending nothing"
     yield "echo 'Subject: test' | qsend-sendmail root", "send a message"

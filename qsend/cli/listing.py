@@ -79,6 +79,15 @@ def next_try_in_words(message: Message) -> str:
     return "held" if message.held else f"in {span(wait)}" if wait >= 1 else "now"
 
 
+def hindrance(home: Home, status: dict[str, Any] | None) -> str:
+    """Why mail that is due may not be leaving, or "". `status` is from `daemon_link.glance`."""
+    if status is None and not daemon_link.pid_from_lock(home):
+        return "The daemon is not running, so nothing is being tried."
+    if status and any(pause["waiting"] for pause in status.get("pauses", ())):
+        return "Some mail is waiting for a paused server; see qsend status."
+    return ""
+
+
 def in_flight_in_words(flight: Flight) -> str:
     return f"in flight {_whereabouts(flight)}"
 
@@ -92,7 +101,8 @@ def list_queue(home: Home, selection: Selection, as_json: bool) -> None:
     count, ask_again = 0, 0.0
     for count, message in enumerate(selection.messages(home), 1):
         if time.monotonic() >= ask_again:
-            flights, ask_again = daemon_link.in_flight(home), time.monotonic() + _FRESH_SECONDS
+            status = daemon_link.glance(home)
+            flights, ask_again = daemon_link.in_flight(status), time.monotonic() + _FRESH_SECONDS
         flying = flights_by_recipient(message, flights.get(message.entry.id, []))
         if as_json:
             say_json(describe(message, flying))
@@ -104,6 +114,14 @@ def list_queue(home: Home, selection: Selection, as_json: bool) -> None:
     if not as_json:
         is_empty = not count and selection.is_everything
         say("The queue is empty." if is_empty else counted(count, "message"))
+        # Only for a person, since a script may take the count from the last line.
+        if (
+            count
+            and not selection.dead
+            and sys.stdout.isatty()
+            and (why := hindrance(home, status))
+        ):
+            say(why)
 
 
 def _print_rows(message: Message, flying: dict[int, Flight]) -> None:

@@ -34,7 +34,8 @@ def show(home: Home, id: int, as_json: bool, whole: bool) -> None:
         _print_content(entry)
         return
     fields = decode(header.read(entry.chunks()))
-    flying = listing.flights_by_recipient(message, daemon_link.in_flight(home).get(id, []))
+    flights = daemon_link.in_flight(daemon_link.glance(home)).get(id, [])
+    flying = listing.flights_by_recipient(message, flights)
     if as_json:
         more = {"header": fields, "tls_request": entry.envelope.tls_request or None}
         content = {"message": decode(b"".join(entry.chunks()))} if whole else {}

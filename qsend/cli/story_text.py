@@ -26,19 +26,26 @@ _ORDERS = {
     "bounce": "Bounced",
     "requeue": "Sent again from queue/dead/",
 }
+_NOTICES = {
+    "qsbmf": "A bounce",
+    "shortened": "A copy with only the original's header",
+    "resent": "A copy without REQUIRETLS",
+}
 _FIXED = {
     "triple-bounce": "Nobody is left to tell. A copy is kept in queue/dead/.",
     "end": "Left the queue.",
 }
 
 
-def tell(id: int, events: list[Event]) -> None:
+def tell(id: int, events: list[Event], queued: Message | None) -> None:
     first = next((event for event in events if event["event"] == "queued"), {})
     title = f"{_KINDS.get(first.get('kind', ''), 'Message')} {id}"
     if first:
         title += f" from <{first['sender']}>, {first['size']} bytes"
         title += f", Message-ID {first['message_id']}" if first["message_id"] else ""
         title += f", ENVID {first['envid']}" if first.get("envid") else ""
+    elif queued:
+        title += f" from <{queued.entry.envelope.sender}>, {queued.entry.size} bytes"
     say(title)
     width = max((len(event.get("logged_by", "")) for event in events), default=0)
     for event in events:
@@ -54,14 +61,22 @@ def tell_state(
     events: list[Event],
     queued: Message | None,
     in_flight: list[dict[str, Any]],
+    hindrance: str,
     own_name: str | None,
 ) -> None:
     """What is left to happen. `own_name` is None if the logs are of one host."""
     if queued:
         where = f" on {own_name}" if own_name else ""
-        next_try = "" if in_flight else f"; next try: {next_try_in_words(queued)}"
-        pending = counted(len(queued.pending()), "recipient")
-        say(f"  Still in the queue{where} for {pending}{next_try}.")
+        state = f"  Still in the queue{where} for {counted(len(queued.pending()), 'recipient')}"
+        if queued.held:
+            say(f"{state}, on hold until qsend release {queued.entry.id}.")
+        elif in_flight:
+            say(f"{state}.")
+        else:
+            next_try = next_try_in_words(queued)
+            say(f"{state}; next try: {next_try}.")
+            if hindrance and next_try == "now":
+                say(f"  {hindrance}")
         for row in in_flight:
             say(f"  {_named(row['recipients'])}: {in_flight_in_words(row)}.")
     elif events and all(event["event"] != "end" for event in events):
@@ -87,8 +102,7 @@ def _in_words(event: Event) -> list[str]:
     if kind == "result":
         return _result_in_words(event)
     if kind == "notice":
-        form = {"qsbmf": "A bounce", "dsn": f"A DSN ({', '.join(event['actions'])})"}
-        what = form.get(event["format"], "A copy with only the original's header")
+        what = _NOTICES.get(event["format"]) or f"A DSN ({', '.join(event['actions'])})"
         return [f"{what} was queued as message {event['notice']}."]
     if kind in _ORDERS:
         only = f" for {counted(event['only'], 'recipient')}" if event.get("only") else ""

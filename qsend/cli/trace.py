@@ -3,9 +3,8 @@
 import contextlib
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
-from qsend.cli import daemon_link, story_text
+from qsend.cli import daemon_link, listing, story_text
 from qsend.cli.output import complain, say, say_json, with_progress
 from qsend.cli.selection import submissions
 from qsend.config.files import Control, SubmitSettings
@@ -27,7 +26,7 @@ _SHALLOW = 300  # a queue of no more messages than this is read whole
 
 def trace(home: Home, text: str | None, since: float | None, failed: bool, as_json: bool) -> None:
     has_spool = home.check_version()
-    control = Control(home.path)  # its errors are left for `check`: a bad night may have some
+    control = Control(home.path)  # errors are ignored: trace must work with broken settings
     settings = SubmitSettings(control)
     query = Query(_readings(text, control, settings) if text else (), since, failed)
     with event_files(home, complain) as files:
@@ -50,7 +49,8 @@ def trace(home: Home, text: str | None, since: float | None, failed: bool, as_js
         about = " about " + text if text else ""
         when = " in that time" if since is not None else ""
         raise QsendError(f"nothing{about}{' that failed' * failed}{when} in the logs or the queue")
-    in_flight = daemon_link.in_flight(home)
+    status = daemon_link.glance(home)
+    in_flight, hindrance = daemon_link.in_flight(status), listing.hindrance(home, status)
     for id, parts in told:
         events = _events(parts, own_name)
         queued = unlogged.get(id) or (_load(store, id) if is_visible else None)
@@ -58,9 +58,9 @@ def trace(home: Home, text: str | None, since: float | None, failed: bool, as_js
         if as_json:
             say_json({"id": id, "in_queue": bool(queued), "events": events, "in_flight": flights})
         else:
-            story_text.tell(id, events)
+            story_text.tell(id, events, queued)
             if queued or is_visible:
-                story_text.tell_state(events, queued, flights, own_name)
+                story_text.tell_state(events, queued, flights, hindrance, own_name)
             say()
 
 
@@ -97,13 +97,11 @@ def _unlogged(store: Store, query: Query, oldest_known: int | None) -> Iterator[
 
 
 def _may_hold_older(home: Home, id: int) -> bool:
-    """The daemon can say that sooner than a million names can be listed."""
-    answer: dict[str, Any] | None = None
-    with contextlib.suppress(QsendError, OSError):
-        answer = daemon_link.ask(home, {"order": "status"}, 0.5)
-    if not answer or answer.get("counting", True):
+    """Whether the queue may hold a lower id. The daemon knows without listing a million names."""
+    status = daemon_link.glance(home)
+    if not status or status.get("counting", True):
         return True
-    return bool((answer["census"]["oldest_id"] or id) < id)
+    return bool((status["census"]["oldest_id"] or id) < id)
 
 
 def _load(store: Store, id: int) -> Message | None:
