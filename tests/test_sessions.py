@@ -195,7 +195,9 @@ def test_old_tls_is_better_than_none_but_never_enough(mta, net, old_certificate,
     session = dial(mta).session
     assert (session.tls, session.fell_back) == (version.replace("_", "."), False)
     mta.set(tlspolicy=":encrypt")
-    assert dial(mta).verdict == "4.7.5"
+    usual = {each["name"] for each in ssl.create_default_context().get_ciphers()}
+    is_enough = version == "TLSv1_2" and cipher in usual  # as in Debian's build of Python
+    assert dial(mta).verdict == ("encrypt tls" if is_enough else "4.7.5")
 
 
 def test_only_failed_tls_counts_as_falling_back(mta, net):

@@ -124,7 +124,7 @@ class Attempt:
 
     def _now_saved(self) -> None:
         saved, self._saved = self._saved, None
-        if saved:
+        if saved and not saved.done():  # it is cancelled if its waiter was
             saved.set_result(None)
 
     def _free_slot(self) -> None:

@@ -21,7 +21,7 @@ def lenient() -> ssl.SSLContext:
 
 @functools.cache
 def modern() -> ssl.SSLContext:
-    """Any certificate, but only TLS 1.2 or later with forward secrecy."""
+    """Any certificate, but only TLS 1.2 or later, and the ciphers that Python allows by default."""
     return _unverified()
 
 

@@ -1,6 +1,5 @@
 """One mail transaction on an open session, and what each reply means for each recipient."""
 
-import asyncio
 from collections.abc import Callable
 
 from qsend.courier import Job
@@ -107,8 +106,8 @@ class Transaction:
             return self.is_ahead
 
         # Only one message of a connection may be delivered but unrecorded, which bounds repeats.
-        if connection.unsaved and not connection.unsaved.done():
-            await asyncio.wait([connection.unsaved])
+        if connection.unsaved:
+            await connection.unsaved
         self._job.stage, connection.unsaved = "DATA", self._job.guide.when_saved()
         blocks = lines.smtp_data(self._outgoing.chunks())
         count = len(accepted) if session.lmtp else 1  # RFC 2033 section 4.2
