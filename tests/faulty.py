@@ -14,7 +14,7 @@ real_write, real_time = os.write, time.time
 
 def setting(name):
     try:
-        return (HOME / name).read_text()
+        return (HOME / name).read_text() if (HOME / name).exists() else ""  # spares a descriptor
     except FileNotFoundError:
         return ""
 

@@ -284,14 +284,13 @@ def test_a_stalled_recipient_does_not_strand_the_rest_after(mta, net, event):
 
 
 def test_a_wide_mailing_does_not_shut_out_new_mail(mta, net, far):
-    slow = net.host("slow.test", CONNECT=lambda _: time.sleep(0.5))
+    slow = net.host("slow.test", CONNECT=net.stall)
     net.dns.records |= {(f"d{n}.test", "A"): [slow.ip] for n in range(400)}
     mta.send(*(f"a@d{n}.test" for n in range(400)))
     mta.start_faulty("import qsend.schedule.planner as m; m.MOST_LANES = 50")
     wait_for(lambda: slow.clients)
     mta.send("a@far.test")
-    far.wait()
-    assert len(slow.inbox) < 200
+    assert far.wait().recipients == ["a@far.test"] and len(slow.clients) == 1
 
 
 def test_long_lists_are_not_read_again_for_every_job(mta, far):

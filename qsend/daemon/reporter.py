@@ -1,7 +1,9 @@
 """Making the notices that are owed, in a shorter form when the disk has no room for the whole."""
 
+import asyncio
 import os
 from collections.abc import Iterable, Iterator
+from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -94,7 +96,9 @@ class Reporter:
         if owed.audience == policy.AGAIN:
             form, notice.envelope, content = compose.again(original.envelope, original.chunks())
         else:
-            form, notice.envelope, content = _notice(settings, original, owed.named, notice)
+            make = partial(_notice, settings, original, owed.named, notice)
+            is_long = len(original.envelope.recipients) > SLICE
+            form, notice.envelope, content = await asyncio.to_thread(make) if is_long else make()
         size = _copied(settings, original) + _BYTES_PER_RECIPIENT * len(owed.named)
         await self._arrivals.stage(draft, content, size, _is_urgent(owed.named))
         self._log.notice(original.id, notice, form, owed.named)

@@ -12,7 +12,7 @@ from collections.abc import Callable
 from qsend.daemon.casework import Casework
 from qsend.errors import explain
 
-_RUN = 10_000  # ids listed and sorted in one step
+_RUN = 2000  # ids listed and sorted in one step
 _STEP_SECONDS = 0.01
 _RETRY_SECONDS = 5
 _REST_FACTOR = 10  # recounts take at most a tenth of the time

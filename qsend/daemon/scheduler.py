@@ -31,6 +31,7 @@ from qsend.spool.store import Store
 
 _STEP_SECONDS = 0.01  # shorter ones cost throughput, by mixing two kinds of work finely
 _TASK_COST = 20  # in recipients; the tasks that one step starts all run in the next
+_LOOKUP_COST = 50
 _SPARE_DESCRIPTORS = 500  # for the listener, DNS, policy fetches and the logs
 _PATIENCE_ONCE = 5  # seconds; with --once nobody wants to sit out a throttle
 
@@ -192,7 +193,7 @@ class Scheduler:
                     here = Location([Host("", destination.name, 0)], (), math.inf)
                     self._planner.local.located(destination, here, time.monotonic())
                 case Locate(destination):
-                    cost += _TASK_COST
+                    cost += _LOOKUP_COST
                     self._lookups.add(task := work.tasks.spawn(self._look_up(destination)))
                     task.add_done_callback(self._lookups.discard)
                 case Report(id):
