@@ -67,7 +67,10 @@ def change(home: Home, contents: Contents) -> bool:
         before = {name: _read(home, name) for name in contents}
         for name, content in contents.items():
             _write(home, name, content)
-        pid, problem = _ask_to_reload(home)
+        try:
+            pid, problem = _ask_to_reload(home)
+        except QsendError as silence:
+            raise QsendError(f"that is written, but {silence}") from None
         if problem and not other_errors:
             # Such as a port that is taken. Left in place, it would stop the next start.
             for name, old in before.items():

@@ -16,6 +16,7 @@ from qsend.config.settings import Settings
 from qsend.errors import QsendError, explain
 from qsend.local.findings import findings as alias_findings
 from qsend.remote import dkim
+from qsend.spool import space
 from qsend.spool.home import DIRECTORY_MODES, Home
 
 Finding = tuple[str, str]  # "error", "warning", "note" or "ok", and the text
@@ -61,6 +62,8 @@ def _findings(home: Home, with_dns: bool) -> Iterator[Finding]:
         yield from _control_permissions(home, settings)
         if laid_out:
             yield from _spool_permissions(home)
+            if shortage := space.shortage(home, settings.minfree):
+                yield "warning", f"new mail is refused, since the queue's disk is {shortage}"
         if not control.errors:  # with a wrong control/resolvers, these would ask the system's
             yield from dane_findings(settings)
             yield from asyncio.run(dns_findings(settings)) if with_dns else ()
