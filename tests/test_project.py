@@ -99,3 +99,26 @@ def test_links_in_the_docs_lead_somewhere():
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append(f"{page.name}: {link}")
     assert broken == []
+
+
+def test_a_possessive_group_is_also_atomic():
+    """Before 3.11.5, and so on Debian 12, (?:...)*+ keeps part of a repeat that failed.
+
+    (?>...)*+ means the same, and works there.
+    """
+
+    def opening(line, end):
+        text, depth = re.sub(r"\\.|\[\^?\]?[^]]*\]", "", line[:end]), 1
+        for at in reversed(range(len(text))):
+            depth += {")": 1, "(": -1}.get(text[at], 0)
+            if not depth:
+                return text[at : at + 3]
+        return ""
+
+    groups = [
+        (path.name, opening(line, found.start()))
+        for path in (ROOT / "qsend").rglob("*.py")
+        for line in path.read_text().splitlines()
+        for found in re.finditer(r"(?<!\\)\)(?:[*+?]|\{[\d,]+\})\+", line)
+    ]
+    assert groups and [group for group in groups if group[1] != "(?>"] == []

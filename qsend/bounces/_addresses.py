@@ -8,7 +8,7 @@ from qsend.model import header
 
 def _address_pattern(letters: str) -> re.Pattern[str]:
     local, label = rf"[{letters}.+=&'#%/-]", rf"[{letters}-]++"
-    return re.compile(rf"(?<!{local})[.'-]*+(?:SMTP=)?({local}++@{label}(?:(?:\.{label})++|(?=>)))")
+    return re.compile(rf"(?<!{local})[.'-]*+(?:SMTP=)?({local}++@{label}(?:(?>\.{label})++|(?=>)))")
 
 
 _IN_FIELD = _address_pattern(r"\w")

@@ -15,7 +15,7 @@ from qsend.model import address, causes, dsn_request
 _NAME = r"[A-Za-z][A-Za-z0-9-]*+"
 # A name, a value whose further lines need not be indented, and any blank line after it.
 _FIELD = re.compile(
-    rf"\n({_NAME})[ \t]*+:(.*+(?:\n(?!{_NAME}[ \t]*+:)[ \t]*+\S.*+)*+)(?=(\n[ \t]*+\n)?)"
+    rf"\n({_NAME})[ \t]*+:(.*+(?>\n(?!{_NAME}[ \t]*+:)[ \t]*+\S.*+)*+)(?=(\n[ \t]*+\n)?)"
 )
 _FIELDS_BEGIN = re.compile(r"\n(?i:reporting-mta|final-recipient|original-recipient):")
 _NAMES_RECIPIENT = re.compile(r"-(?i:recipient)")

@@ -19,7 +19,7 @@ NOT_TEXT = "a control character, or not UTF-8; save the file as UTF-8"
 
 QUOTED = r'"(?:[^"\\]|\\.)*"'
 # A command runs to the end of the line unless it is quoted, since it may hold commas.
-_TARGET = re.compile(rf'\s*(\|{QUOTED}\s*(?=,|$)|\|.*|(?:{QUOTED}|\([^()"]*\)|[^,"])*+)(,|$)')
+_TARGET = re.compile(rf'\s*(\|{QUOTED}\s*(?=,|$)|\|.*|(?>{QUOTED}|\([^()"]*\)|[^,"])*+)(,|$)')
 _COMMENT = re.compile(rf"{QUOTED}?|((?:^\s*#|\s#(?:\s|$)).*)")  # a quote may close on a later line
 
 

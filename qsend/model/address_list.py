@@ -12,7 +12,7 @@ from qsend.model.address import unquote
 from qsend.model.text import excerpt
 
 _TOKEN = re.compile(
-    r'[ \t\n]*+("(?:[^"\\]|\\.)*+"|\[[^][\\]*+\]|[^][ \t\n"()<>@,;:.]++|.|\Z)', re.S
+    r'[ \t\n]*+("(?>[^"\\]|\\.)*+"|\[[^][\\]*+\]|[^][ \t\n"()<>@,;:.]++|.|\Z)', re.S
 )
 _WORD = "word"
 _PLACEHOLDER = r"(?i)\W*(undisclosed|unlisted)\W*recipients?\W*"

@@ -9,7 +9,7 @@ from qsend.model import limits
 # RFC 5322 sections 2.2 and 4.5: a name, perhaps blanks, a colon.
 _NAME = rb"[!-9;-~]++[ \t]*+:"
 FIELD_START = re.compile(_NAME)
-_FIELDS = re.compile(rb"(?:%s.*+\n(?:[ \t].*+\n)*+)*+" % _NAME)
+_FIELDS = re.compile(rb"(?>%s.*+\n(?>[ \t].*+\n)*+)*+" % _NAME)
 _LINE_START = re.compile(rb"\n([!-9;-~]++)")
 _MESSAGE_ID = re.compile(r"<[!-;=?-~]{1,900}>")
 
