@@ -1,5 +1,7 @@
 """Orders that hit only some recipients, and mail rescued from queue/dead."""
 
+import os
+
 import pytest
 
 from support import LETTER
@@ -74,6 +76,21 @@ def test_a_triple_bounce_is_an_alert_and_can_be_sent_again(mta, net, far, daemon
     mta.qsend("requeue", row["queued_as"], "a@far.test", "postmaster")
     assert settle() == [] and far.recipients == ["a@far.test"]
     assert far.inbox[0].data.endswith(LETTER) and mta.maildir()[0].endswith(LETTER)
+
+
+def test_a_target_that_has_its_copy_is_neither_failed_nor_sent_another(mta, net):
+    relay = net.domain("pm.test", MAIL="550 5.7.1 account suspended")
+    mta.qsend("init", "--postmaster", "ann@pm.test")
+    mta.send("root@qsend.test", sender="")
+    mta.once()
+    [dead] = mta.json("list", "--dead")
+    if not os.listxattr(mta.files("queue/dead")[0]):
+        pytest.skip("this file system keeps no extended attributes")
+    assert [each["state"] for each in dead["recipients"]] == ["failed", "delivered"]
+    relay.replies.clear()
+    mta.qsend("requeue", dead["id"])
+    mta.once()
+    assert relay.recipients == ["ann@pm.test"] and len(mta.maildir()) == 1
 
 
 def test_requeue_looks_a_mended_alias_up_again(mta, far):

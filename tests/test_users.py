@@ -120,7 +120,7 @@ def test_nobody_can_touch_anothers_mail(site):
         act(site, EVE, "cat", queued).returncode and act(site, ANN, "rm", "-f", queued).returncode
     )
     for command in (["list"], ["flush"], ["delete", queued.name]):
-        assert b"only root and uid" in act(site, EVE, site.python, "-m", "qsend", *command).stderr
+        assert b"only root and the" in act(site, EVE, site.python, "-m", "qsend", *command).stderr
 
 
 def test_a_crafted_file_forges_no_uid_and_runs_no_program(site, far):

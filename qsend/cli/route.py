@@ -42,6 +42,8 @@ def explain_route(home: Home, recipient: str, as_json: bool, connect: bool = Fal
         facts, location = asyncio.run(_remote(settings, destination))
     if not as_json:
         _show(recipient, facts)
+    if connect and local and not as_json:
+        say("Nothing was tried, since the address is local; give --route a remote target.")
     if connect and not local and location.hosts:
         facts |= _connect(home, settings, destination, location, recipient, as_json)
     if as_json:

@@ -142,7 +142,7 @@ class Ledger:
             audience, everyone = owed.popitem()
             try:
                 due = Owed(audience, everyone, unsaved, is_last=may_end and not owed)
-                notice, named = await self._reporter.commit(self.settings, message.entry, due)
+                notice, named = await self._reporter.commit(self.settings, message, due)
             except Exception:
                 await self._record(case, unsaved)  # the original stays, and the notice stays owed
                 raise

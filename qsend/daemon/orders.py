@@ -23,7 +23,6 @@ from qsend.logs.log import Log
 from qsend.model.envelope import DOUBLE_BOUNCE, Envelope, Recipient
 from qsend.model.result import DELAYED, FAILED, Progress, Result
 from qsend.spool import journal
-from qsend.spool.entry import read_entry
 from qsend.spool.store import Store
 
 DELETE = "delete"
@@ -155,9 +154,12 @@ class Orders:
         async with self._requeueing:
             if not (names := (await asyncio.to_thread(self._store.dead_names)).get(id)):
                 raise QsendError("not in queue/dead")
-            dead = await asyncio.to_thread(read_entry, f"{self._store.home.dead}/{names[-1]}")
+            message = await asyncio.to_thread(self._store.load_dead, names[-1])
+            dead = message.entry
+            results = zip(dead.envelope.recipients, message.progress, strict=True)
+            failed = (each.address for each, p in results if p and p.result.action == FAILED)
             # Without their targets, so that aliases mended since are looked up again.
-            addresses = dict.fromkeys(to or (each.address for each in dead.envelope.recipients))
+            addresses = dict.fromkeys(to or failed)
             draft = self._store.new_draft(str(id))
             draft.entry.uid = uid
             draft.entry.envelope = Envelope(

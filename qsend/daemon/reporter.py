@@ -20,6 +20,7 @@ from qsend.notices.notice import Notice, Original
 from qsend.notices.policy import NoticeSettings
 from qsend.spool import journal, space
 from qsend.spool.entry import Entry
+from qsend.spool.journal import Message
 from qsend.spool.store import Store
 
 Changes = dict[int, Progress]
@@ -55,14 +56,15 @@ class Reporter:
         self._log = log
 
     async def commit(
-        self, settings: NoticeSettings, original: Entry, owed: Owed
+        self, settings: NoticeSettings, message: Message, owed: Owed
     ) -> tuple[Entry | None, Changes]:
         """The notice, in handover/, and whom it names: all who are owed, if there is room.
 
         A triple bounce has no notice.
         """
+        original = message.entry
         if owed.audience == policy.DEAD:
-            await self._keep_dead(original.id, owed.named)
+            await self._keep_dead(message, owed.named)
             return None, owed.named
         try:
             return await self._stage(settings, original, owed), owed.named
@@ -78,8 +80,12 @@ class Reporter:
         )
         return notice, owed.named
 
-    async def _keep_dead(self, id: int, failed: Changes) -> None:
-        reasons = journal.encode_progress(as_told(islice(failed.items(), _SHORT_LIST)))
+    async def _keep_dead(self, message: Message, failed: Changes) -> None:
+        id, first = message.entry.id, enumerate(message.progress[:_SHORT_LIST])
+        # Successes too, or a target that has its copy would be shown as failed, and get another.
+        reached = ((i, p) for i, p in first if p and p.result.outcome == "success")
+        results = chain(reached, islice(failed.items(), _SHORT_LIST))
+        reasons = journal.encode_progress(as_told(results))
         await self._writer.borrow(0, self._store.keep_dead, id, reasons)
         self._log.triple_bounce(id)
         self._log.alert(

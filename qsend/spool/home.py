@@ -102,7 +102,8 @@ class Home:
         if os.geteuid() == owner.st_uid:
             return
         if os.geteuid() != 0:
-            raise SpoolError(f"only root and uid {owner.st_uid} may work on {self.queue}")
+            who = f"root and the daemon's account (uid {owner.st_uid})"
+            raise SpoolError(f"only {who} may work on {self.queue}")
         import pwd
 
         try:

@@ -83,20 +83,24 @@ class Store:
     def dead(self, damaged: Callable[[str, Exception], None] | None = None) -> Iterator[Message]:
         """The triple bounces, oldest first, with their last results."""
         for _, names in sorted(self.dead_names().items()):
-            path = f"{self.home.dead}/{names[-1]}"
             try:
-                message = Message(read_entry(path))
+                message = self.load_dead(names[-1])
             except FileNotFoundError:
                 continue
             except (Damaged, OSError) as error:
                 if damaged:
-                    damaged(path, error)
+                    damaged(f"{self.home.dead}/{names[-1]}", error)
                 continue
-            failed = Progress(_TRIPLE_BOUNCE, float(names[-1].partition(".")[2]), 1, told=True)
-            message.update(dict.fromkeys(range(len(message.progress)), failed))
-            with contextlib.suppress(OSError, AttributeError):  # see `keep_dead`
-                message.replay(os.getxattr(path, _REASONS).split(b"\n"))
             yield message
+
+    def load_dead(self, name: str) -> Message:
+        path = f"{self.home.dead}/{name}"
+        message = Message(read_entry(path))
+        failed = Progress(_TRIPLE_BOUNCE, float(name.partition(".")[2]), 1, told=True)
+        message.update(dict.fromkeys(range(len(message.progress)), failed))
+        with contextlib.suppress(OSError, AttributeError):  # see `keep_dead`
+            message.replay(os.getxattr(path, _REASONS).split(b"\n"))
+        return message
 
     def dead_names(self) -> dict[int, list[str]]:
         """The files in dead/ by id. A crash can leave a message there twice."""
@@ -199,7 +203,7 @@ class Store:
     def keep_dead(self, id: int, records: bytes) -> Change:
         kept = f"{self.home.dead}/{id}.{time.time():.6f}"
         os.link(f"{self.home.mess}/{id}", kept)
-        # Only for people to read, and in the log too, so not every file system need keep them.
+        # Where the file system cannot keep them, every recipient counts as failed.
         with contextlib.suppress(OSError, AttributeError):
             os.setxattr(kept, _REASONS, records)
         yield self.home.dead
