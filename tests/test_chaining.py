@@ -180,3 +180,26 @@ def test_a_limit_of_messages_a_session_costs_no_attempt(mta, net, backlog, stage
     mta.once()
     assert far.recipients == EVERYONE and len(far.clients) == 4
     assert "deferral" not in mta.log() and not mta.events("pause")
+
+
+def test_the_results_of_a_list_share_their_syncs(mta, net):
+    gate = threading.Event()
+    far = net.domain(
+        "far.test", RCPT=lambda path: None if "u0@" in path else gate.wait(20) and None
+    )
+    mta.set(concurrencydestination=8)
+    mta.send(*(f"u{n}@far.test" for n in range(40)), sender="list-@home.test-@[]")
+    mta.start_faulty(
+        "import qsend.daemon.ledger as m; real = m.Ledger._record\n"
+        "def record(self, case, changes):\n"
+        "    self._log.warning(f'saving {len(changes)}.', fold=False)\n"
+        "    return real(self, case, changes)\n"
+        "m.Ledger._record = record"
+    )
+    wait_for(lambda: far.count("RCPT") == 9)
+    with mta.frozen_writer():
+        gate.set()
+        far.wait(9)
+        time.sleep(0.3)
+    mta.drain()
+    assert "saving 7." in mta.log() and len(set(far.recipients)) == len(far.inbox) == 40

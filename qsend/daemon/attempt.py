@@ -9,6 +9,7 @@ from qsend.courier import Courier, Job
 from qsend.daemon.cases import Case
 from qsend.daemon.casework import Casework
 from qsend.daemon.ledger import Changes
+from qsend.daemon.slices import SLICE
 from qsend.errors import Damaged, explain
 from qsend.model.destination import Host
 from qsend.model.envelope import Recipient
@@ -66,11 +67,15 @@ class Attempt:
         try:
             await self._deliver(courier)
             job.engaged, job.stage = True, "saving the result"
+            if not job.forward:
+                case.unsaved.append(self._take_results)
             async with case.lock:
-                changes = await self._queue_forward() if job.forward else self._take_results()
-                is_last = self._work.planner.ends_round(self._turn)
-                await ledger.save(case, changes, report=is_last, on_safe=self._free_slot)
+                changes = await self._queue_forward() if job.forward else self._take_batch()
+                if (is_last := self._work.planner.ends_round(self._turn)) or changes:
+                    await ledger.save(case, changes, report=is_last, on_safe=self._free_slot)
         finally:
+            if self._take_results in case.unsaved:
+                case.unsaved.remove(self._take_results)
             if self._deliveries:  # nothing is recorded, so these are still due
                 stopped, now = local_trouble("interrupted"), time.time()
                 self._log({i: Progress(stopped, now, 0, now) for i in self._deliveries})
@@ -158,6 +163,13 @@ class Attempt:
             return self._take_results()
         await ledger.finish_forward(self.case, self._take_results(), staged)
         return {}
+
+    def _take_batch(self) -> Changes:
+        """Its results and those of the attempts behind it, so that a long list shares its syncs."""
+        changes: Changes = {}
+        while self.case.unsaved and (self.job.results or 0 < len(changes) < SLICE):
+            changes |= self.case.unsaved.pop(0)()
+        return changes
 
     def _take_results(self) -> Changes:
         changes = self._progress()

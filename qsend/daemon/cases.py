@@ -4,11 +4,12 @@ import asyncio
 import math
 import time
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from weakref import WeakValueDictionary
 
 from qsend.daemon.slices import SLICE
 from qsend.logs.log import Log
+from qsend.model.result import Progress
 from qsend.spool.census import Census
 from qsend.spool.journal import Message, Tally
 from qsend.spool.store import Store
@@ -22,7 +23,7 @@ _IN_USE_SECONDS = 10
 class Case:
     """A message while the daemon works on it. Whoever holds one has the only one."""
 
-    __slots__ = ("__weakref__", "gone", "id", "in_flight", "lock", "message", "tried")
+    __slots__ = ("__weakref__", "gone", "id", "in_flight", "lock", "message", "tried", "unsaved")
 
     def __init__(self, message: Message) -> None:
         self.id = message.entry.id
@@ -30,6 +31,7 @@ class Case:
         self.lock = asyncio.Lock()  # held across every call to the ledger
         self.gone = False
         self.in_flight: set[int] = set()
+        self.unsaved: list[Callable[[], dict[int, Progress]]] = []  # from attempts that have ended
         self.tried = -math.inf  # when an attempt last began
 
     def slices(self) -> Iterator[range]:
