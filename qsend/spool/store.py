@@ -240,7 +240,9 @@ def _replay_journal(message: Message, journal: str, most: int | None) -> None:
         elif most:
             raise TooLarge
         else:
-            with open(descriptor, "rb", closefd=False) as lines:
+            # A thread that makes a system call every millisecond keeps the interpreter's lock from
+            # the loop, so the reads are large.
+            with open(descriptor, "rb", buffering=16 * CHUNK, closefd=False) as lines:
                 lines.seek(0)
                 message.replay(lines)
     finally:
