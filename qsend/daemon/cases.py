@@ -15,7 +15,7 @@ from qsend.spool.journal import Message, Tally
 from qsend.spool.store import Store
 
 _LARGE = 20  # recipients
-_SMALL_SHELF = 200  # recipients in all, for each shelf
+_SMALL_SHELF = 1000  # recipients and 4 KB of content weigh one each
 _LARGE_SHELF = 100_000
 _IN_USE_SECONDS = 10
 
@@ -23,12 +23,23 @@ _IN_USE_SECONDS = 10
 class Case:
     """A message while the daemon works on it. Whoever holds one has the only one."""
 
-    __slots__ = ("__weakref__", "gone", "id", "in_flight", "lock", "message", "tried", "unsaved")
+    __slots__ = (
+        "__weakref__",
+        "gone",
+        "id",
+        "in_flight",
+        "lock",
+        "message",
+        "tried",
+        "unsaved",
+        "weight",
+    )
 
     def __init__(self, message: Message) -> None:
         self.id = message.entry.id
         self.message = message
         self.lock = asyncio.Lock()  # held across every call to the ledger
+        self.weight = len(message.progress) + len(message.entry.content or b"") // 4096
         self.gone = False
         self.in_flight: set[int] = set()
         self.unsaved: list[Callable[[], dict[int, Progress]]] = []  # from attempts that have ended
@@ -39,27 +50,28 @@ class Case:
         return (range(at, min(at + SLICE, count)) for at in range(0, count, SLICE))
 
 
-class _Shelf:
-    """Keeps the cases used last, within a number of recipients."""
+class _Shelf(OrderedDict[int, Case]):
+    """Keeps the cases used last, within a total weight."""
 
     def __init__(self, room: int, spare_seconds: float) -> None:
-        self._cases: OrderedDict[int, Case] = OrderedDict()
         self._room = room
         self._spare_seconds = spare_seconds
 
     def put(self, case: Case) -> None:
-        self.drop(case.id)
-        self._cases[case.id] = case
-        self._room -= len(case.message.progress)
+        if case.id in self:
+            self.move_to_end(case.id)
+            return
+        self[case.id] = case
+        self._room -= case.weight
         while self._room < 0:
-            oldest = next(iter(self._cases.values()))
+            oldest = next(iter(self.values()))
             if time.monotonic() - oldest.tried < self._spare_seconds:
                 return  # two long lists that take turns must not push each other out
             self.drop(oldest.id)
 
     def drop(self, id: int) -> None:
-        if case := self._cases.pop(id, None):
-            self._room += len(case.message.progress)
+        if case := self.pop(id, None):
+            self._room += case.weight
 
 
 class Cases:
@@ -126,7 +138,8 @@ class Cases:
         census, case.message.tally = case.message.tally, None
         if census is self.census:
             census.count_message(case.message, -1)
-            await _count_slowly(case, census, -1)
+            if case.message.pending():
+                await _count_slowly(case, census, -1)
 
     def _enrol(self, case: Case) -> bool:
         """Tie a case to the census. True if its recipients have yet to be counted."""

@@ -52,7 +52,7 @@ class Scheduler:
         self._is_nudged = self._once = False
         self._timer: asyncio.TimerHandle | None = None
         self._timer_at = math.inf
-        self._logged_counts = ""
+        self._logged_counts: tuple[object, ...] = ()
 
     @property
     def is_busy(self) -> bool:
@@ -214,14 +214,17 @@ class Scheduler:
 
     def _log_status(self) -> None:
         local, remote = self._planner.local, self._planner.remote
+        ending = "" if self._work.is_running else " exitasap"
         counts = (
-            f"local {local.slots.used}/{local.limits.total}"
-            f" remote {remote.slots.used}/{remote.limits.total}"
-            f"{'' if self._work.is_running else ' exitasap'}"
+            local.slots.used,
+            local.limits.total,
+            remote.slots.used,
+            remote.limits.total,
+            ending,
         )
-        if self._couriers and counts != self._logged_counts:
+        if counts != self._logged_counts and self._couriers:
             self._logged_counts = counts
-            self._work.log.status(counts)
+            self._work.log.status("local {}/{} remote {}/{}{}".format(*counts))
 
 
 def _in_brief(result: Result) -> str:

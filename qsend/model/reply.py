@@ -1,6 +1,7 @@
 """SMTP replies from other servers: reading them strictly, and their status codes."""
 
 import contextlib
+import functools
 import re
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from qsend.model import causes
 from qsend.model.text import decode, excerpt
 
 _LONGEST_REPLY = 32_768
+_SHORT = 200
 _CODES = {b"%d" % code: code for code in range(200, 600)}
 _STATUS = re.compile(r"\d{3}[ -]#?([245])\.(\d{1,3})\.(\d{1,3})(?!\S)", re.A)
 _QMAIL_STATUS = re.compile(r"\(#([245])\.(\d{1,3})\.(\d{1,3})\)$", re.A)
@@ -46,7 +48,7 @@ class Reply(NamedTuple):
         match = _STATUS.match(self.text) or _QMAIL_STATUS.search(self.text)
         if not match or int(match[1]) != self.code // 100:
             return ""
-        return ".".join(str(int(number)) for number in match.groups())
+        return f"{match[1]}.{int(match[2])}.{int(match[3])}"
 
     def status(self, stage: str) -> str:
         if own := self.own_status:
@@ -58,6 +60,13 @@ class Reply(NamedTuple):
             else _BY_CLASS.get(category) or _BY_STAGE_AND_CODE.get((stage, self.code))
         )
         return f"{self.code // 100}.{detail or _BY_CODE.get(self.code, '0.0')}"
+
+
+@functools.lru_cache(64)
+def _one_line_reply(line: bytes) -> Reply | None:
+    """A server gives the same few over and over."""
+    code = _CODES.get(line[:3]) if line[3:4] == b" " else None
+    return Reply(code, decode(line.removesuffix(b"\r"))) if code else None
 
 
 class ReplyReader:
@@ -72,6 +81,9 @@ class ReplyReader:
     def feed(self, data: bytes) -> None:
         *lines, self._rest = (self._rest + data).split(b"\n")
         for line in lines:
+            if not self._lines and len(line) < _SHORT and (reply := _one_line_reply(line)):
+                self.replies.append(reply)
+                continue
             line = line.removesuffix(b"\r")
             code, mark = _CODES.get(line[:3]), line[3:4]
             mixed = self._lines and self._lines[0][:3] != line[:3]

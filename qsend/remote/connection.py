@@ -26,7 +26,7 @@ class Connection(asyncio.Protocol):
         self.broken = ""  # why it can no longer be used
         self.last_words: Reply | None = None  # a refusal that came with its end
         self.accepted = 0  # messages
-        self.has_chained = False
+        self.has_chained = self.understands_chains = False
         self.unsaved: asyncio.Future[None] | None = None  # done once the last one's result is safe
         self.transcript: Callable[[str], None] | None = None
         self._transport = transport

@@ -63,7 +63,9 @@ class Transaction:
         session.needs_reset, self.follows_success = True, session.connection.accepted > 0
         self.takes_sender = bool(replies) and replies[0].code < 300
         results, accepted = self._read_envelope(group, replies)
-        if self.is_behind and self.takes_sender and not self.is_confused:
+        is_understood = self.is_behind and self.takes_sender and not self.is_confused
+        if is_understood and not session.connection.understands_chains:
+            session.connection.understands_chains = True
             self._job.guide.observe(Outcome.CHAINED)
         to_data = replies[-1] if len(replies) == len(commands) else None
         if accepted and to_data and to_data.code == 354:

@@ -1,7 +1,7 @@
 """A message's state, and the one table of how it changes."""
 
 import math
-from enum import Enum, auto
+from enum import IntEnum, auto
 from typing import NamedTuple
 
 from qsend.model.destination import Destination
@@ -9,7 +9,7 @@ from qsend.model.destination import Destination
 Todo = dict[Destination, list[int]]  # the recipients that are due, by their place in the envelope
 
 
-class State(Enum):
+class State(IntEnum):
     ASLEEP = auto()  # memory holds at most its id: in an alarm, in one lane, or in the overflow
     READING = auto()  # the daemon is finding out what is due
     ACTIVE = auto()  # its due recipients wait in lanes, or are being tried
@@ -18,7 +18,7 @@ class State(Enum):
     RESTING = auto()  # after trouble on this host, until its attempts have ended
 
 
-class Event(Enum):
+class Event(IntEnum):
     WAKE = auto()  # it has arrived, a retry is due, or there was a flush or a reload
     WORK = auto()  # some recipients are due
     IDLE = auto()  # none is
