@@ -133,7 +133,12 @@ def test_a_reason_and_a_hang_up_in_mid_message(mta, net, ending, secure):
 
     tls = {"tls": server_context(trustme.CA(), "far.test")} if secure else {}
     net.domain("far.test", receive=interrupt, **tls)
-    mta.send("a@far.test", content=LETTER + (b"x" * 70 + b"\n") * 200_000, ret="HDRS")
-    mta.once()
+    mta.send("a@far.test", content=LETTER + (b"x" * 70 + b"\n") * 20_000, ret="HDRS")
+    # A slow spool, so that the hang-up comes between a look at the socket and the next write.
+    mta.start_faulty(
+        "import qsend.model.lines as m; real = m.smtp_data\n"
+        "m.smtp_data = lambda chunks: (time.sleep(0.05) or block for block in real(chunks))"
+    )
+    mta.drain()
     assert mta.results()[0]["reply"] == ending.strip()
     assert net.home.reports() == [("a@far.test", "failed", "5.3.4")]

@@ -142,10 +142,16 @@ def test_no_second_dot_before_the_first_result_is_on_disk(mta, net, backlog):
 
 
 def test_stopping_between_two_chained_messages_repeats_neither(mta, net, backlog):
-    gate, dots = threading.Event(), itertools.count(1)
-    far = far_with(net, DOT=lambda _: gate.wait(20) and None if next(dots) == 3 else None)
+    gate, dots = threading.Event(), []
+
+    def wait_at_the_third(text):
+        dots.append(text)
+        if len(dots) == 3:
+            gate.wait(20)
+
+    far = far_with(net, DOT=wait_at_the_third)
     mta.start()
-    wait_for(lambda: len(far.secure) == 3)
+    wait_for(lambda: len(dots) == 3)
     mta.signal(signal.SIGTERM)
     wait_for(lambda: "exitasap" in mta.log())
     gate.set()

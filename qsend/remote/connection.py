@@ -6,11 +6,13 @@ envelope is chained behind that dot (RFC 2920 section 3.1). Replies are dealt ou
 
 import asyncio
 import fcntl
+import itertools
 import termios
 from collections import deque
 from collections.abc import Callable, Iterator
 
 from qsend.model.reply import Junk, Reply, ReplyReader
+from qsend.remote.salvage import salvaging
 
 IGNORED_CHAIN = "no reply to an envelope sent behind the final dot"
 
@@ -22,7 +24,9 @@ _Question = tuple[int, list[Reply], asyncio.Future[None]]  # replies wanted, rec
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, transport: asyncio.Transport, timeout: float) -> None:
+    def __init__(
+        self, transport: asyncio.Transport, below_tls: asyncio.Transport, timeout: float
+    ) -> None:
         self.broken = ""  # why it can no longer be used
         self.last_words: Reply | None = None  # a refusal that came with its end
         self.accepted = 0  # messages
@@ -30,6 +34,7 @@ class Connection(asyncio.Protocol):
         self.unsaved: asyncio.Future[None] | None = None  # done once the last one's result is safe
         self.transcript: Callable[[str], None] | None = None
         self._transport = transport
+        self._below_tls = below_tls
         self._previous = transport.get_protocol()
         self._loop = asyncio.get_running_loop()
         self._timeout = timeout
@@ -63,11 +68,21 @@ class Connection(asyncio.Protocol):
 
         `chain` is called just before that end. True: whoever asks next will send it.
         """
-        last = prefix + next(blocks, b"")
+        first, second = prefix + next(blocks, b""), next(blocks, None)
+        if second is None:
+            return await self._upload(first, blocks, count, chain)
+        if self._below_tls.is_closing():
+            await self.closed
+            return None
+        with salvaging(self._below_tls):
+            return await self._upload(first, itertools.chain([second], blocks), count, chain)
+
+    async def _upload(
+        self, last: bytes, blocks: Iterator[bytes], count: int, chain: Callable[[], bool]
+    ) -> list[Reply] | None:
         for block in blocks:
-            if self._kernel_count(termios.FIONREAD):  # a write after a hang-up would lose this
-                await asyncio.sleep(0.001)
-            if self.broken:
+            if self.broken or self._below_tls.is_closing():
+                await self.closed
                 break
             self._transport.write(last)
             last = block
@@ -183,8 +198,7 @@ class Connection(asyncio.Protocol):
 
     def _check(self) -> None:
         """Time out only when neither a reply nor the upload has moved."""
-        in_kernel = self._kernel_count(termios.TIOCOUTQ)  # can be megabytes of a slow upload
-        seen = self._steps, in_kernel, self._transport.get_write_buffer_size()
+        seen = self._steps, self._unsent_in_kernel(), self._transport.get_write_buffer_size()
         stalled = seen == self._last_seen and (self._questions or self._writable)
         self._quiet_checks = self._quiet_checks + 1 if stalled else 0
         self._last_seen = seen
@@ -193,10 +207,11 @@ class Connection(asyncio.Protocol):
         else:
             self._watchdog = self._loop.call_later(self._timeout / _CHECKS_PER_TIMEOUT, self._check)
 
-    def _kernel_count(self, request: int) -> int:
+    def _unsent_in_kernel(self) -> int:
+        """The socket's buffer can hold megabytes of a slow upload."""
         try:
             descriptor = self._transport.get_extra_info("socket").fileno()
-            return int.from_bytes(fcntl.ioctl(descriptor, request, bytes(4)))
+            return int.from_bytes(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))
         except (OSError, ValueError, AttributeError):
             return 0
 

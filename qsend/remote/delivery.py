@@ -21,7 +21,7 @@ class Delivery:
         self.needs_new_session = False  # at the same host, at once
         self.opened_after = 0.0  # an older session will not do
         self.comes_back = False  # to the same host
-        self._doubts_chain = False
+        self._is_second_opinion = False
         self._outgoing = outgoing
         self._setbacks: dict[int, list[Result]] = {}
 
@@ -90,13 +90,13 @@ class Delivery:
     def _judge_chain(self, transaction: Transaction, session: Session) -> bool:
         """True if chaining may have gone wrong. If it did, the scheduler is told."""
         connection = session.connection
-        dropped = transaction.is_ahead and transaction.is_in_doubt
+        dropped = transaction.is_ahead and transaction.dot_is_unanswered
         ignored = transaction.is_behind and connection.broken == IGNORED_CHAIN
         failed = transaction.is_confused or dropped or ignored
-        if failed or (self._doubts_chain and transaction.takes_sender):
+        if failed or (self._is_second_opinion and transaction.takes_sender):
             self.job.guide.observe(Outcome.MISCHAINED)
-        self._doubts_chain = transaction.is_doubted
-        return failed or transaction.is_doubted
+        self._is_second_opinion = transaction.needs_second_opinion
+        return failed or transaction.needs_second_opinion
 
 
 def summary(passed_over: list[Result], own: list[Result]) -> Result:

@@ -99,6 +99,7 @@ class Dialer:
     async def _open(self, host: Host, policy: str, refused_logins: dict[str, Reply]) -> Session:
         context = await self._context(host, policy)
         dialogue = await self._connect(host)
+        below_tls = dialogue.transport
         opening = Opening(dialogue, host, policy, self._settings.helohost)
         try:
             transport = await opening.run(context, refused_logins)
@@ -112,7 +113,7 @@ class Dialer:
             if isinstance(error, OSError):
                 raise _failure(opening, error) from None
             raise
-        connection = Connection(transport, self._settings.timeoutremote)
+        connection = Connection(transport, below_tls or transport, self._settings.timeoutremote)
         terms = host.terms
         fell_back = policy == "none" and terms.policy != "none"
         return Session(

@@ -25,13 +25,15 @@ _REFUSALS = {
 
 
 class Transaction:
+    """After `run`, its attributes say what the replies showed about the server."""
+
     def __init__(self, session: Session, job: Job, outgoing: Outgoing, is_behind: bool) -> None:
         self.is_behind = is_behind  # its envelope is chained behind another message's final dot
         self.is_ahead = False  # another's is chained behind its own, and has the session now
         self.follows_success = False  # the session has taken a message before
         self.takes_sender = False
-        self.is_in_doubt = False  # no reply came to the final dot
-        self.is_doubted = False  # MAIL was refused, which the chain may have caused
+        self.dot_is_unanswered = False
+        self.needs_second_opinion = False  # MAIL was refused, perhaps because it was chained
         self.is_confused = False  # by the chain; what the server then refused is left undecided
         self.objection: Result | None = None  # a deferral that is not about this mail alone
         self.is_throttle = False
@@ -118,7 +120,7 @@ class Transaction:
             return dict.fromkeys(accepted, self._failure("dot", connection.last_words))
         verdicts = [self._verdict(reply) for reply in replies]
         if len(replies) < count:
-            self.is_in_doubt = True
+            self.dot_is_unanswered = True
             verdicts += [self._failure("dot", None, closing=POSSIBLE_DUPLICATE)] * count
         if not session.lmtp:
             return dict.fromkeys(accepted, verdicts[0])
@@ -140,8 +142,8 @@ class Transaction:
         """The result of a refusal, or with no reply, of a lost connection."""
         if reply and self._session.connection.has_chained:  # a server may stay confused
             self.is_confused |= signs.is_confusion(reply)
-            self.is_doubted = self.is_behind and stage == "MAIL" and reply.code >= 500
-            if self.is_confused or self.is_doubted:
+            self.needs_second_opinion = self.is_behind and stage == "MAIL" and reply.code >= 500
+            if self.is_confused or self.needs_second_opinion:
                 return None
         result = _refusal(self._session, stage, reply) if reply else _lost(self._session, closing)
         if not reply:
