@@ -5,6 +5,7 @@ import functools
 import ssl
 import warnings
 
+_OLDEST_SOUND = ssl.TLSVersion.TLSv1_2  # RFC 8996; some builds of Python set no minimum
 _LEGACY_SERVER_CONNECT = 0x4  # ssl has a name for it only from Python 3.12
 
 
@@ -22,7 +23,9 @@ def lenient() -> ssl.SSLContext:
 @functools.cache
 def modern() -> ssl.SSLContext:
     """Any certificate, but only TLS 1.2 or later, and the ciphers that Python allows by default."""
-    return _unverified()
+    context = _unverified()
+    context.minimum_version = _OLDEST_SOUND
+    return context
 
 
 def _unverified() -> ssl.SSLContext:
@@ -53,6 +56,7 @@ class Authorities:
         except OSError as error:
             error.filename = self._cafile
             raise
+        context.minimum_version = _OLDEST_SOUND
         # From 3.13 the default is VERIFY_X509_STRICT, which refuses the authority that a plain
         # `openssl req -x509` makes. These flags give the same verdict on every version.
         context.verify_flags = ssl.VERIFY_X509_TRUSTED_FIRST | ssl.VERIFY_X509_PARTIAL_CHAIN
