@@ -56,6 +56,7 @@ class Job:
     forward: Forward | None = None
     engaged: bool = False  # stopping now could cause a duplicate
     is_throttled: bool = False  # so its deferrals are worth trying again soon
+    is_cut_short: bool = False  # hosts remain, but the scheduler will not go on to them
     stage: str = "local delivery"
 
 

@@ -384,3 +384,21 @@ def test_a_flush_while_the_scan_loads_a_long_list_strands_nothing(mta, far):
     )
     mta.drain()
     assert len(far.recipients) == 1100
+
+
+def test_a_host_that_is_unfit_for_good_fails_nothing_while_another_is_untried(mta, net):
+    gate = threading.Event()
+    net.dns.records["x.test", "MX"] = ["1 a.test.", "2 b.test."]
+    best, backup = (
+        net.host("a.test", CONNECT=lambda _: gate.wait(20) and "554 no"),
+        net.host("b.test"),
+    )
+    mta.send("u@x.test")
+    # As under REQUIRETLS, where a host can fail a message before MAIL.
+    mta.start_faulty("import qsend.remote.opening as m; m.GREETING = m.Stage('5.7.30', 'unfit')")
+    wait_for(lambda: best.clients)
+    mta.qsend("hold", "--to", "x.test")
+    gate.set()
+    assert mta.results(1)[0]["result"] == "deferral"
+    mta.qsend("release", "--to", "x.test")
+    assert backup.wait().recipients == ["u@x.test"]

@@ -104,6 +104,7 @@ class Attempt:
             self._work.nudge()
             await self._moved
         may_go_on = self._work.is_running and not self.case.message.held
+        self.job.is_cut_short = self._turn.is_cut_short or not may_go_on
         self.job.host = self._turn.route[0] if self._turn.route and may_go_on else None
 
     def resume(self) -> None:

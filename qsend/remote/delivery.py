@@ -35,10 +35,13 @@ class Delivery:
             self._setbacks.setdefault(index, []).append(result)
 
     def conclude(self) -> None:
-        """A recipient with no setback was cut short by a stop or a hold, and stays due."""
+        """If hosts remain untried, a recipient that no host deferred simply stays due."""
+        job = self.job
         for index in self.remaining:
-            if (own := self._setbacks.get(index, [])) or self.job.setbacks:
-                self.job.results[index] = summary(self.job.setbacks, own)
+            if (own := self._setbacks.get(index, [])) or job.setbacks:
+                result = summary(job.setbacks, own)
+                if result.action == DELAYED or not job.is_cut_short:
+                    job.results[index] = result
 
     async def converse(
         self, session: Session, is_new: bool, is_behind: bool, chain: Callable[[], bool]

@@ -94,7 +94,8 @@ class Shares:
         if same_host and turn.route:
             turn.untried.insert(0, turn.route)
         elif turn.lane.turns - turn.lane.connections >= self.limits.per_server:
-            turn.untried.clear()  # enough of this lane's mail waits for a slow backup already
+            # Enough of this lane's mail waits for a slow backup already.
+            turn.is_cut_short, turn.untried = bool(turn.untried), []
         while turn.untried:
             host, server = route = turn.untried.pop(0)
             if not (pause := server.pause(host.terms, now)):

@@ -22,6 +22,7 @@ class Turn:
     setbacks: list[Result] = field(default_factory=list)  # why hosts were passed over
     is_real: bool = False  # DNS or a server is asked for this turn's own sake
     is_throttled: bool = False  # it passed over a host that will soon be tried again
+    is_cut_short: bool = False  # it left out hosts that it could have tried
     slot: Server | None = None  # where it holds one
     began: float = 0  # in that slot
     is_unproven: bool = False  # that slot counts towards the share of unproven servers
