@@ -13,6 +13,8 @@ from qsend.remote.sts_policy import covers
 
 _UNREADABLE = (
     ValueError,
+    TypeError,  # this and KeyError: a name of an ASN.1 type that the library does not expect
+    KeyError,
     UnsupportedAlgorithm,
     x509.InvalidVersion,
     x509.DuplicateExtension,
