@@ -44,7 +44,7 @@ def dial(mta, domain="x.test", tls_request=""):
         dialer, setbacks = Dialer(settings, warnings.append, transcript.append), list(setbacks)
         for host in hosts:
             try:
-                session = await dialer.open(host, destination)
+                session = await dialer.open(host)
             except NoSession as failure:
                 setbacks.append(failure.result)
             else:

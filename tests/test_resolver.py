@@ -310,7 +310,7 @@ def test_a_lack_of_descriptors_is_ours_and_is_not_remembered(mta, net):
         try:
             [setback] = (await finder.locate(y)).setbacks
             with pytest.raises(NoSession) as failure:
-                await Dialer(settings, print).open(host, x)
+                await Dialer(settings, print).open(host)
         finally:
             resource.setrlimit(resource.RLIMIT_NOFILE, limits)
         assert setback.status == failure.value.result.status == "4.3.0"

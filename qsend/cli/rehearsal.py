@@ -40,7 +40,7 @@ async def rehearse_delivery(
     dialer = Dialer(settings, lambda warning: note(f"* {warning}"), note)
     for host in location.hosts:
         try:
-            session = await dialer.open(host, destination)
+            session = await dialer.open(host)
         except NoSession as failure:
             result, is_final = failure.result, failure.is_login
         else:

@@ -112,7 +112,7 @@ class RemoteCourier:
         job.stage, job.engaged = "connect or greeting", False
         await self._pool.make_room(host, *job.guide.spare())
         dialer = self._dialer
-        session = await dialer.open(host, job.destination)
+        session = await dialer.open(host)
         if dialer is not self._dialer:
             session.opened = -math.inf
         job.guide.observe(Outcome.OPENED)

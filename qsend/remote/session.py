@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from qsend.config.settings import Settings
 from qsend.errors import explain
-from qsend.model.destination import Destination, Host
+from qsend.model.destination import Host
 from qsend.model.reply import Reply
 from qsend.model.result import DELAYED, FAILED, Result, local_trouble
 from qsend.remote import contexts
@@ -78,7 +78,7 @@ class Dialer:
         self._transcript = transcript
         self._authorities = contexts.Authorities(settings.tlscafile)
 
-    async def open(self, host: Host, destination: Destination) -> Session:
+    async def open(self, host: Host) -> Session:
         """The host's terms alone decide, so any destination with that host may use the session."""
         policy = host.terms.policy
         refused_logins: dict[str, Reply] = {}
