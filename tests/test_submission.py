@@ -199,7 +199,11 @@ def test_every_command_names_minfree(mta):
 def test_sendmail_falls_back_on_the_account_name(mta, variables):
     del mta.environment["USER"]
     envelope, _, content = sendmail(mta, "b@x.test", text=b"", **variables)
-    assert envelope.sender == f"{pwd.getpwuid(os.getuid()).pw_name}@qsend.test"
+    try:
+        account = pwd.getpwuid(os.getuid()).pw_name
+    except KeyError:  # as in a container that runs as any uid
+        account = "anonymous"
+    assert envelope.sender == f"{account}@qsend.test"
     assert f"From: {envelope.sender}\n".encode() in content
 
 
