@@ -60,6 +60,9 @@ dot  unauthenticated  421 4.7.26 Your email has been rate limited because it is 
 dot  loop             554 5.4.14 Hop count exceeded
 dot  loop             552 The "Received:" header count is above the maximum
 RCPT no-mailbox       550 Undeliverable: the next host said: 550 User unknown (in reply to RCPT)
+RCPT no-mailbox       550 5.1.1 undeliverable address: host mx[192.0.2.1] said: 550 User unknown
+RCPT unknown          550 5.1.1 undeliverable address: host mx[192.0.2.1] said: 554 go away
+RCPT unknown          550 5.1.1 Error: user lookup failed
 RCPT rate-limit       421 Too many errors from your IP
 RCPT no-domain        556 The domain does not accept mail
 RCPT no-smtputf8      553 5.1.3 The address has non-ASCII characters

@@ -390,6 +390,8 @@ def _bad_address(evidence: _Evidence) -> str:
     if not evidence.may_condemn_address or wording.ABOUT_SOMETHING_ELSE.search(evidence.words):
         return ""
     by_words = wording.BAD_ADDRESSES.cause(evidence.words)
+    if wording.QUOTES_A_PROBE.search(evidence.words):
+        return by_words
     return by_words or _by_code(_BAD_ADDRESS_CODES, evidence.trusted_codes)
 
 

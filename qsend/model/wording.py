@@ -405,7 +405,10 @@ ABOUT_SOMETHING_ELSE = re.compile(
     r"|not local(?!\W+please try)|only accepts|not verified|not responsible"
     # a state that passes, or a probe of another server that went wrong
     r"|mailbox (?:is )?locked(?! due to inactivity)|connect to"
+    r"|(?:user|recipient|mailbox|account) look.?up (?:failed|failure|error)"
     r")\b"
 )
+# Postfix passes on another server's answer to its probe under 5.1.1, whatever that answer was.
+QUOTES_A_PROBE = re.compile(r"undeliverable address: host .{0,60}\bsaid:")
 # What shows that a reply is about the recipient, when "account" or "user" could be our own.
 NAMES_RECIPIENT = re.compile(r"(?i)@|recipient|rcpt|mail ?box|address|to reach")
