@@ -92,6 +92,44 @@ def test_a_relay_may_pass_the_verdict_on(mta, net):
     assert listed(mta) == ["nobody@far.test"]
 
 
+def test_a_relays_failed_look_up_of_a_domain_is_not_learnt(mta, net):
+    relay = net.host("relay.test", RCPT="550 5.1.2 Recipient address rejected: Domain not found")
+    mta.set(smtproutes=f"far.test:[{relay.ip}]:{relay.port}")
+    deliver(mta, "bob@far.test")
+    assert mta.results()[0]["cause"] == "no-domain" and listed(mta) == []
+
+
+def test_an_answer_to_mail_that_wants_no_notice_is_not_learnt(mta, far):
+    deliver(mta, "nobody@far.test", notify="NEVER")
+    assert mta.results()[0]["cause"] == "no-mailbox" and listed(mta) == []
+
+
+def test_a_backups_verdict_is_not_learnt(mta, net, far):
+    far.replies["RCPT"] = "450 4.2.0 Greylisted"
+    net.host("backup.test", RCPT="550 5.1.1 User unknown in relay recipient table")
+    net.dns.records["far.test", "MX"] = ["10 mx.far.test.", "20 backup.test."]
+    deliver(mta, "bob@far.test")
+    assert mta.results()[0]["cause"] == "no-mailbox" and listed(mta) == []
+
+
+@pytest.mark.parametrize(
+    ("reply", "stand_in", "is_learnt"),
+    [
+        ("550 5.1.1 <alice@home.test>... User unknown", "", False),
+        ("550 Unknown domain home.test", "", False),
+        ("550 Invalid address: out@provider.test.", "out@provider.test", False),
+        ("550 5.1.1 <bob@far.test> from <alice@home.test>: User unknown", "", True),
+        ("550 5.1.1 User unknown at mx.home.test", "", True),
+    ],
+)
+def test_a_reply_that_names_only_the_sender_is_not_learnt(mta, far, reply, stand_in, is_learnt):
+    far.replies["RCPT"] = reply
+    mta.set(rewritesender=f":{stand_in}")
+    deliver(mta, "bob@far.test")
+    assert mta.results()[0]["cause"].startswith("no-")
+    assert listed(mta) == ["bob@far.test"] * is_learnt
+
+
 def test_mail_with_a_null_sender_is_always_tried(mta, far):
     mta.qsend("suppress", "add", "bob@far.test")
     deliver(mta, "bob@far.test", sender="")

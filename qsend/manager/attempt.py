@@ -143,12 +143,14 @@ class Attempt:
     def has_unsettled(self) -> bool:
         return bool(self._unsettled)
 
+    def has_better_host(self, index: int) -> bool:
+        """Whether a host before the present one has only deferred the recipient, or is paused."""
+        was_deferred = any(each.action == DELAYED for each in self._host_failures.get(index, ()))
+        return was_deferred or self.dispatch.is_fallback
+
     def _would_do_harm(self, index: int, result: Result) -> bool:
         """Whether a mere deferral at a better host would become a bounce by coming here."""
-        if result.action != FAILED:
-            return False
-        was_deferred = any(each.action == DELAYED for each in self._host_failures.get(index, ()))
-        if not (was_deferred or self.dispatch.is_fallback):
+        if result.action != FAILED or not self.has_better_host(index):
             return False
         destination = self.dispatch.destination
         cause = causes.of_result(speakers.stamped(result, destination))

@@ -180,7 +180,7 @@ class Manager:
             await self._record_forward(attempt, changes, report.forward)
             return
         attempt.hand_in(changes)
-        self._suppressor.learn(attempt.message, changes, self.settings)
+        self._suppressor.learn(attempt, changes, self.settings)
         # An attempt's last results are saved in step 5, where a notice or the message's removal
         # often makes a record of them needless.
         if attempt.has_unsettled():

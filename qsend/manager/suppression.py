@@ -6,6 +6,7 @@ address that cannot be looked up or noted is simply tried, and the log says so.
 
 import asyncio
 import math
+import re
 import shlex
 import time
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from qsend.config.settings import Settings
 from qsend.errors import SpoolError, explain
 from qsend.log.log import Log
 from qsend.manager.active import REST_SECONDS, ActiveMessage, Changes
+from qsend.manager.attempt import Attempt
 from qsend.manager.cooperative import Tasks
 from qsend.model import address, causes, speakers
 from qsend.model.dates import mail_date
@@ -84,14 +86,13 @@ class Suppressor:
 
     # Learning.
 
-    def learn(self, message: ActiveMessage, changes: Changes, settings: Settings) -> None:
+    def learn(self, attempt: Attempt, changes: Changes, settings: Settings) -> None:
         """Note the addresses that a server has just called bad. They are written shortly."""
-        # Servers that fight backscatter tell the null sender that good addresses are unknown.
-        if not settings.suppressdays or _has_null_sender(message):
+        if not settings.suppressdays:
             return
-        recipients = message.queue_file.envelope.recipients
+        recipients = attempt.message.queue_file.envelope.recipients
         for index, progress in changes.items():
-            if _condemns_address(progress.result):
+            if _condemns_address(progress.result) and not _is_doubtful(attempt, index, progress):
                 identity = address.identity(settings.router.complete(recipients[index].address))
                 self._unwritten.append(Suppression(identity, time.time(), progress.result))
         if self._unwritten and not self._is_writing:
@@ -126,7 +127,32 @@ def _condemns_address(result: Result) -> bool:
         return False
     if result.speaker not in (speakers.THEIR_SERVER, speakers.RELAY):
         return False
-    return causes.category(causes.of_result(result) or causes.UNKNOWN) == "bad-address"
+    cause = causes.of_result(result) or causes.UNKNOWN
+    if cause == "no-domain" and result.speaker == speakers.RELAY:
+        return False  # It has only asked the DNS, which may be broken there for every domain.
+    return causes.category(cause) == "bad-address"
+
+
+def _is_doubtful(attempt: Attempt, index: int, progress: Progress) -> bool:
+    """Whether other mail might get through to the address that was refused."""
+    envelope = attempt.message.queue_file.envelope
+    recipient = envelope.recipients[index]
+    # Servers that fight backscatter tell the null sender that good addresses are unknown. Under
+    # NOTIFY=NEVER a server may see that sender too (RFC 3461 section 5.2.2).
+    if _has_null_sender(attempt.message) or recipient.asked_for("NEVER"):
+        return True
+    if attempt.has_better_host(index):  # A backup's list of users may be out of date.
+        return True
+    return _names_only_sender(progress.result, envelope.sender, recipient.address)
+
+
+def _names_only_sender(result: Result, sender: str, recipient: str) -> bool:
+    """Many servers put off refusing a sender until RCPT, and then refuse every recipient."""
+    if recipient.lower() in result.reply.lower():
+        return False
+    stand_in = result.presentation.stand_in if result.presentation else ""
+    _, domain = address.split(stand_in or address.sender_for(sender, recipient))
+    return bool(re.search(rf"(?i)(?<![\w.-]){re.escape(domain)}(?!\.?[\w-])", result.reply))
 
 
 def _failure(entry: Suppression, days: int) -> Result:
