@@ -302,6 +302,14 @@ def test_init_keeps_a_stand_in_that_was_chosen_and_asks_for_one_that_is_missing(
     assert "root@qsend.test" in said and "--sender" in said and not table
     assert stand_ins("--login", "a@p.test")[1] == {"a@p.test"}
     assert stand_ins("--login", "b@p.test")[1] == {"b@p.test"}
+    # A stand-in outlasts its login, but only until another login can take its place.
+    said, table = stand_ins()
+    assert "still leaves from b@p.test" in said and table == {"b@p.test"}
+    assert stand_ins("--login", "apikey")[1] == {"b@p.test"}
+    assert stand_ins("--login", "a@p.test")[1] == {"a@p.test"}
+    stand_ins()
+    stand_ins("--sender", "a@p.test")
+    assert stand_ins("--login", "b@p.test")[1] == {"a@p.test"}
     assert stand_ins("--login", "b@p.test", "--sender", OWNER)[1] == {OWNER}
     said, table = stand_ins("--login", "c@p.test")
     assert f"still leaves from {OWNER}" in said and table == {OWNER}

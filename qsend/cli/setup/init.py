@@ -25,6 +25,7 @@ from qsend.spool.home import Home
 
 # It gets double bounces. The name is built in, so it still works if control/aliases is replaced.
 _LAST_RESORT = "mailer-daemon"
+_STAND_IN_KEYS = ("", NULL_SENDER_KEY)  # Together they cover every sender.
 
 
 class InitFlags(NamedTuple):
@@ -118,6 +119,7 @@ class _FirstSettings:
         self._present = Settings(self._control)
         self.contents: dict[str, bytes] = {}
         self.remarks: list[str] = []
+        self._login_is_stand_in = False
         if flags.me or self._control.text("me") is None:
             self._name_host(flags.me)
         if flags.postmaster:
@@ -126,8 +128,10 @@ class _FirstSettings:
             self._use_relay(flags.relay or self._present_relay(), flags.login)
         if flags.sender:
             self._send_as(flags.sender)
-        elif flags.login:
+        elif flags.login and _is_address(flags.login):
             self._send_as_login(flags.login)
+        elif flags.relay or flags.login:
+            self._mark_stand_in_of_old_login()
         if (flags.relay or flags.login) and not flags.sender:
             self._remark_on_stand_in()
         self._settings()  # This checks the whole.
@@ -139,31 +143,46 @@ class _FirstSettings:
             self.remarks.append(f"This host calls itself {me}; --me gives it another name.")
 
     def _send_as(self, sender: str) -> None:
-        replaced = self._put("rewritesender", {"": sender, NULL_SENDER_KEY: sender})
+        replaced = self._put("rewritesender", dict.fromkeys(_STAND_IN_KEYS, sender))
         self.remarks.append(f"All mail leaves from {sender} (control/rewritesender).")
         self.remarks += [f"In control/rewritesender, that replaces {line}" for line in replaced]
 
     def _send_as_login(self, login: str) -> None:
         """A provider whose logins are addresses usually refuses mail from any other sender."""
-        if _is_address(login) and not self._is_chosen_by_hand(""):
-            keys = [key for key in ("", NULL_SENDER_KEY) if not self._is_chosen_by_hand(key)]
+        if not self._is_chosen_by_hand(""):
+            keys = [key for key in _STAND_IN_KEYS if not self._is_chosen_by_hand(key)]
             self._put("rewritesender", dict.fromkeys(keys, login))
+            self._login_is_stand_in = True
+
+    def _mark_stand_in_of_old_login(self) -> None:
+        """It stays. Without its login or the mark, a later --login would take it for a choice."""
+        table = self._present.rewritesender.table
+        marked = {
+            key: _marked(table[key])
+            for key in _STAND_IN_KEYS
+            if key in table and not self._is_chosen_by_hand(key)
+        }
+        if marked:
+            self._put("rewritesender", marked)
 
     def _is_chosen_by_hand(self, key: str) -> bool:
-        """Whether a stand-in is other than the one that init took from the present login."""
+        """Whether a stand-in is other than one that init took from a login."""
         table = self._present.rewritesender.table
+        text = self._control.text("rewritesender")
         route = self._present.router.relays.routes.get("")
         login = route.login.user if route and route.login else ""
-        if key in table:
-            return not _is_address(login) or table[key] != plain_address(login)
-        was_emptied = not table and self._control.text("rewritesender") is not None
-        return was_emptied and _is_address(login)
+        if key not in table:
+            was_emptied = not table and text is not None
+            return was_emptied and _is_address(login)
+        if f"{key}:{_marked(table[key])}" in (text or "").splitlines():
+            return False
+        return not _is_address(login) or table[key] != plain_address(login)
 
     def _remark_on_stand_in(self) -> None:
         settings = self._settings()
         root = settings.router.as_injected("root", settings)
         stand_in = settings.rewritesender.table.get("")
-        if "rewritesender" in self.contents:
+        if self._login_is_stand_in:
             self.remarks.append(
                 f"The login is an address, so all mail leaves from {stand_in}"
                 " (control/rewritesender). If it may not send, name one that may with --sender."
@@ -258,6 +277,11 @@ def _check_flags(flags: InitFlags) -> None:
                 plain_address(value)
         except (ValueError, Refused) as error:
             raise UsageError(f"--{flag}: {error}") from None
+
+
+def _marked(stand_in: str) -> str:
+    """The comment repeats the address, so that it no longer fits once that is edited."""
+    return f"{stand_in}  # from the earlier login {stand_in}"
 
 
 def _is_address(login: str) -> bool:
