@@ -216,6 +216,8 @@ def test_the_man_pages_hold_all_of_the_docs(tmp_path):
         assert [
             word for word in words if word.isalpha() and word.isascii() and word not in roff
         ] == []
+    provider = (tmp_path / "man7/qsend-provider.7").read_text().replace("\\:", "")
+    assert "<https://docs.aws.amazon.com/console/ses/smtp>" in provider
 
 
 def test_a_new_password_needs_only_the_login(mta):

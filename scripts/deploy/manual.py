@@ -10,6 +10,7 @@ from pathlib import Path
 
 _PAGES = {"commands": ("qsend", 1), "control-files": ("qsend-control-files", 5)}
 _OTHER_COMMANDS = ("qsend-inject", "qsend-queue", "qsend-sendmail")  # described in qsend(1)
+_MAY_BREAK_AFTER_SLASH = "/\\:"
 
 _BLOCK = re.compile(
     r"^```.*\n(?P<code>(?s:.*?))^```$"
@@ -96,6 +97,8 @@ def _inline(text: str) -> str:
         marked = f"\\fB{_escape(code)}\\fR" if code else _inline(bold or label)
         if target and (page := re.match(r"([\w-]+)\.md", target)):
             marked += f" (see {_reference(page[1])})"
+        elif target and target.startswith("https://"):
+            marked += f" <{_escape(target).replace('/', _MAY_BREAK_AFTER_SLASH)}>"
         pieces += [_escape(text[copied : mark.start()]), marked]
         copied = mark.end()
     return "".join(pieces) + _escape(text[copied:])
