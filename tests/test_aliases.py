@@ -272,6 +272,8 @@ def test_a_comma_in_a_members_comment(mta):
         "[a@far.test], [Bob](mailto:b@far.test)",
         "1. a@far.test, \u2022b@far.test",
         "Ann B. a@far.test, - b@far.test",
+        "Ann [ann@work.test] <a@far.test>, [b@far.test]",
+        "a@far.test,\nmailto:b@far.test",
     ],
 )
 def test_pasted_addresses_are_read_as_meant(mta, line):
@@ -290,6 +292,17 @@ def test_a_quoted_string_that_is_no_address_is_named_and_stops_nothing(mta, text
 def test_only_a_link_spells_a_mark_with_a_percent_sign(mta):
     entry = "x: mailto:a%2Bb@far.test, c%2Bd@far.test"
     assert leads_to(mta, "x", entry) == ["a+b@far.test", "c%2Bd@far.test"]
+
+
+def test_a_link_that_continues_no_entry_is_the_alias_mailto(mta):
+    assert leads_to(mta, "mailto", "x: a@far.test\nmailto:b@far.test") == ["b@far.test"]
+    assert "aliases:2: mailto is taken as a name" in mta.qsend("check")
+    mta.qsend("set", "--remove", "aliases", "x")
+    assert mta.qsend("get", "aliases") == "mailto:b@far.test\n"
+
+
+def test_a_command_keeps_its_tab_beside_text_that_is_not_ascii(mta):
+    assert leads_to(mta, "x", "x: |grep '\u00e9\t'") == ["|grep '\u00e9\t'"]
 
 
 @pytest.mark.parametrize("text", ["Ann a@far.test", "&lt;a@far.test&gt;"])

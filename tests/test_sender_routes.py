@@ -138,6 +138,26 @@ def test_a_fallback_that_cannot_work_names_its_line(mta, text):
         load_settings(mta.home.path)
 
 
+@pytest.mark.parametrize(
+    ("between", "is_stray"),
+    [
+        ("#:old.test:587 ann hunter1", True),
+        ("# b.test: old.test\n\n# else older.test", True),
+        ("#root:old.test", True),
+        ("#a.test:old.test", False),
+        ("# backup: spare.test", False),
+        ("# https://help.test/smtp", False),
+        ("# else older.test", False),
+    ],
+)
+def test_check_names_a_fallback_whose_route_is_commented_out(mta, between, is_stray):
+    mta.set(senderroutes=f"a.test:first.test\n{between}\nelse spare.test")
+    number = len(between.splitlines()) + 2
+    said = mta.qsend("check")
+    assert (f"senderroutes:{number}: this else belongs to line 1," in said) == is_stray
+    assert "hunter" not in said
+
+
 def test_check_follows_a_senders_route_to_its_fallback(mta, net):
     provider(net, "first.test", AUTH="535 5.7.8 wrong")
     second = provider(net, "second.test")

@@ -21,8 +21,8 @@ BUILT_IN = {
 }
 BUILT_IN_TEXT = f"postmaster: {POSTMASTER_MAILDIR}\nmailer-daemon: postmaster\nroot: postmaster"
 
-# A pasted link, mailto:ann@example.org, is a target and no name.
-_NAME = re.compile(rf'(?!(?i:mailto):[^\s@]+@)({QUOTED}|[^\s:,"|<\[]+)\s*:')
+_NAME = re.compile(rf'({QUOTED}|[^\s:,"|<\[]+)\s*:')
+_LINK = re.compile(r"(?i)mailto:[^\s@]+@")
 
 Aliases = dict[str, tuple[str, ...]]
 
@@ -43,7 +43,9 @@ def read(control: Control) -> Aliases:
     found: dict[str, list[str]] = {}
     open_list: list[str] | None = None  # The targets of an entry whose last line ended in a comma.
     for number, text in _joined_lines(control.text("aliases") or ""):
-        named = _NAME.match(text)
+        named = _name(text, may_go_on=open_list is not None)
+        if named and _LINK.match(text):
+            control.doubt_line("aliases", number, "mailto is taken as a name; indent a member")
         targets = open_list
         open_list = None
         try:
@@ -65,9 +67,17 @@ def read(control: Control) -> Aliases:
     return BUILT_IN | {key: _with_own_mailbox(key, targets) for key, targets in found.items()}
 
 
-def starts_entry(line: str, previous: str) -> bool:
+def starts_entry(line: str, is_indented: bool, previous: str) -> bool:
     """Whether a line starts an entry, given the last line before it that says something."""
-    return bool(_NAME.match(line)) and not previous.endswith("\\")
+    may_go_on = is_indented or previous.endswith(",")
+    return bool(_name(line, may_go_on)) and not previous.endswith("\\")
+
+
+def _name(line: str, may_go_on: bool) -> re.Match[str] | None:
+    """Where an entry may go on, a pasted link, mailto:ann@example.org, is a target and no name."""
+    if may_go_on and _LINK.match(line):
+        return None
+    return _NAME.match(line)
 
 
 def key_of_line(line: str) -> str:
@@ -99,7 +109,7 @@ def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
         line = without_comment(raw)
         if not line:
             continue
-        is_indented = raw[0].isspace() and not _NAME.match(line)
+        is_indented = raw[0].isspace() and not _name(line, may_go_on=True)
         if held and _is_continued(held, is_indented):
             line = _join(held, raw)
         elif held:

@@ -141,7 +141,8 @@ class EntryFile:
         previous = ""
         for index, raw in enumerate(self._lines):
             if line := content_of_line(self._name, raw):
-                yield index, line, self._name != "aliases" or aliases.starts_entry(line, previous)
+                starts_alias = aliases.starts_entry(line, raw[0].isspace(), previous)
+                yield index, line, self._name != "aliases" or starts_alias
                 previous = line
 
     def _key(self, line: str) -> object:

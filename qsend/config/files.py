@@ -123,6 +123,10 @@ class Control:
         """For a parser: have qsend check name the line that is being read."""
         self.doubts.append(f"{self._place}: {text}")
 
+    def doubt_line(self, name: str, number: int, text: str) -> None:
+        """For what no parser of a single line can see."""
+        self.doubts.append(f"control/{name}:{number}: {text}")
+
     def _parse(self, name: str, lines: list[tuple[int, str]], parse: Callable[[str], T]) -> list[T]:
         values = []
         for number, text in lines:
@@ -181,7 +185,7 @@ def as_seen(text: str) -> str:
     if text.isascii():
         return text
     shown = (character for character in text if character not in _INVISIBLE)
-    return "".join(" " if character.isspace() else character for character in shown)
+    return "".join(" " if each.isspace() and not each.isascii() else each for each in shown)
 
 
 def check_printable(text: str) -> None:

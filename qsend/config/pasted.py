@@ -15,8 +15,9 @@ _BULLET = re.compile(r"[\u2022\u00b7\u25e6\u25aa]\s*|(?:[-*\u2013\u2014]|\d{1,4}
 # A link, perhaps with fields such as ?subject= (RFC 6068 section 2).
 _MAILTO = re.compile(r"(?i)(?<![\w.+-])mailto:([^\s<>\[\]?\"]+)(?:\?[^\s<>\[\]\"]*)?")
 _ESCAPED_MARK = re.compile(r"(?i)%(2[35-7BDEF]|3[DF]|5F)")  # those that need no quotes: #%&'+-./=?_
-# Outlook writes [mailto:ann@example.org], and some pages leave the scheme out.
-_IN_SQUARE_BRACKETS = re.compile(r"\[([^\[\]\s@]+@[^\[\]\s]+)\]")
+# Outlook writes [mailto:ann@example.org], and some pages leave the scheme out. Before an address
+# in angle brackets, it is only a part of the name.
+_IN_SQUARE_BRACKETS = re.compile(r"\[([^\[\]\s@]+@[^\[\]\s]+)\](?![^;,<]*<)")
 _MARKDOWN_LINK = re.compile(r"(?i)\[[^\[\]]*\]\((mailto:[^()\s]+)\)")
 # "Ann B. ann@example.org", which RFC 5322's obsolete syntax would read as B.ann@example.org.
 _AFTER_A_TITLE = re.compile(r'^[^@<"(]*\.\s+([^\s@<>"()]+@[^\s@<>,;]+)$')

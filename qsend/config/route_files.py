@@ -11,7 +11,7 @@ from functools import partial
 from typing import NamedTuple
 
 from qsend.config import network, passwords
-from qsend.config.files import Control, check_printable, mail_domain
+from qsend.config.files import Control, check_printable, content_of_line, mail_domain
 from qsend.config.tables import KeyParser, TableKeys, key_of_line, sender_key, split_entry
 from qsend.errors import Refused
 from qsend.model import address
@@ -28,6 +28,7 @@ _EXPECTED = "expected domain:relay[:port] [user password]"
 _EXPECTED_FALLBACK = "expected else relay[:port] [user password]"
 # "else :relay" is a route for a host named else, as it always was. "else ::1" is a fallback.
 _ELSE = re.compile(r"(?i)else(?:$|\s+(?!\s|:(?!:)))")
+_REMARK = re.compile(r"\w+:(?:\s|$|//)")  # such as "backup: the old provider", or a link
 _USUAL_PORTS = ("25", "465", "587", "2525")
 
 
@@ -52,6 +53,8 @@ class RouteFile:
         self._keys = TableKeys(control, parse_key)
         self._key_above: str | None = None
         control.entries(name, self._read_line, [], partial(key_of_line, parse_key))
+        if any(self.fallbacks.values()) and not control.is_wrong(name):
+            self._doubt_stray_fallbacks(parse_key)
 
     def has_password(self) -> bool:
         fallbacks = [route for routes in self.fallbacks.values() for route in routes]
@@ -90,6 +93,37 @@ class RouteFile:
         if flaw:
             self._control.doubt(flaw)
         return route
+
+    def _doubt_stray_fallbacks(self, parse_key: KeyParser) -> None:
+        """Commenting a route out leaves its else lines to the route above it."""
+        route_number = 0
+        key_in_force = None
+        key_last_seen = None  # It may be in a comment.
+        for number, raw in enumerate((self._control.text(self.name) or "").split("\n"), 1):
+            line = content_of_line(self.name, raw)
+            if is_fallback(line):
+                if key_last_seen != key_in_force:
+                    text = f"this else belongs to line {route_number}, and not to the comment above"
+                    self._control.doubt_line(self.name, number, text)
+            elif line:
+                route_number = number
+                key_in_force = key_of_line(parse_key, line)
+                key_last_seen = key_in_force
+            elif (key := _key_in_comment(parse_key, raw)) is not None:
+                key_last_seen = key
+
+
+def _key_in_comment(parse_key: KeyParser, comment: str) -> str | None:
+    """None unless the comment is a route."""
+    text = comment.strip().lstrip("# \t")
+    if _REMARK.match(text):
+        return None
+    try:
+        written, value = split_entry(text)
+        _route(value, _EXPECTED)
+        return parse_key(written)
+    except (ValueError, Refused):
+        return None
 
 
 def is_fallback(line: str) -> bool:
