@@ -69,7 +69,7 @@ def container(mta, tmp_path):
 
 
 def test_without_a_relay_it_delivers_by_mx_for_several_networks(container, far):
-    container.start(CLIENTS="127.0.1.0/24, 127.0.2.0/24 127.0.3.7")
+    container.start(CLIENTS="127.0.1.0/24, 127.0.2.0/24 127.0.3.7 # the office")
     for client in ("127.0.1.5", "127.0.2.5", "127.0.3.7"):
         container.send("a@far.test", client)
     far.wait(3)
