@@ -14,10 +14,12 @@ import shutil
 import smtplib
 import subprocess
 import threading
+from fnmatch import fnmatch
 from pathlib import Path
 
 import pytest
 import trustme
+from guides import blocks_by_heading
 
 from harness.waiting import is_listening, wait_for
 from support import Peer, server_context
@@ -39,6 +41,7 @@ LATER_PYTHON = Path("/opt/later-python/bin/python3")  # from .ci/packages
 RELEASES = {"1.0.0": "0dea3af", "1.1.0": "d9d162a"}
 NOBODY = 65534
 OWNER, PASSWORD = "ann@provider.test", "correct horse"
+GUIDE = blocks_by_heading("docs/install.md")
 
 
 def sh(command, status=0, input="", **options):
@@ -164,12 +167,10 @@ def test_what_cannot_work_changes_nothing():
 
 
 def test_two_commands_get_the_output_of_cron_through(relay):
-    assert "qsend init --me" in sh("scripts/install")
-    sh(
-        f"qsend init --me host.example.test --relay smtp.provider.test:587 --login {OWNER}"
-        f" --postmaster {OWNER}",
-        input=f"{PASSWORD}\n",
-    )
+    install, init = GUIDE["Installing"][0].split("\n", 1)
+    assert "qsend init --me" in sh(install)
+    init = init.replace("you@example.net", OWNER).replace("example.net", "provider.test")
+    sh(init.replace("example.org", "example.test"), input=f"{PASSWORD}\n")
     Path("/etc/cron.d/backup").write_text(
         "@reboot root echo backup failed\nMAILTO=postmaster\n@reboot nobody echo disk full\n"
     )
@@ -241,7 +242,9 @@ def test_another_mta_is_noticed_and_removed_only_when_asked(relay):
     sh("echo 'Subject: beside' | qsend-sendmail root", user=NOBODY)
     wait_for(lambda: "beside" in subjects(relay))
 
-    sh(re.search(r"apt install \S+", said)[0] + " -y")
+    advised = GUIDE["If the host has another MTA"][0].strip()
+    assert fnmatch(re.search(r"apt install \S+", said)[0], advised)
+    sh(f"{advised} -y")
     assert "0 errors, 0 warnings" in sh("qsend check") and "bsd-mailx" in installed_packages()
     delivers(relay, "ours again")
     sh("dpkg --purge bsd-mailx other-mta")
@@ -346,8 +349,9 @@ def test_uninstalling_leaves_only_the_home():
 
 def test_packages_that_a_user_built_install_offline_and_purge_no_mail():
     sh(f"install -d -o {NOBODY} {TRIAL}/built", umask=0o22)
-    sh(f"scripts/package {TRIAL}/built", user=NOBODY)
-    sh(f"PIP_FIND_LINKS=/nowhere apt-get install -y {TRIAL}/built/*.deb")
+    build, install = GUIDE["Packages for other hosts"]
+    sh(build.replace("dist", f"{TRIAL}/built"), user=NOBODY)
+    sh(f"PIP_FIND_LINKS=/nowhere {install.strip()} -y", cwd=TRIAL / "built")
     assert_released_paths()
     pid = wait_for(daemon_pid, 60, step=0.2)
     sh("apt-get remove -y qsend")

@@ -3,12 +3,15 @@
 import base64
 import os
 import re
+import shlex
 import shutil
 import smtplib
 import subprocess
 
 import pytest
 import trustme
+from guides import follows
+from sessions import AUTHORITY, trust
 
 from harness.instance import BIN
 from harness.waiting import free_port, wait_for
@@ -49,6 +52,21 @@ class Container:
     def has_started(self):
         return "status: local" in self.output.read_text()
 
+    def docker(self, block):
+        """Do what docker's commands would, but for the isolation. Returns the output of exec."""
+        output = ""
+        for line in block.replace("\\\n", "").splitlines():
+            _, command, *words = shlex.split(line)
+            if command == "build":
+                assert (TESTS.parent / words[words.index("-f") + 1]).parent == SCRIPT.parent
+            elif command == "run":
+                variables = [words[at + 1] for at, word in enumerate(words) if word == "-e"]
+                self.start(**dict(each.split("=") for each in variables))
+            else:
+                assert (command, words[0]) == ("exec", "mail")
+                output += self.mta.run(*words[1:], check=True).stdout.decode()
+        return output
+
     def refusal(self, **variables):
         environment = self.mta.environment | variables
         done = subprocess.run(["sh", SCRIPT], env=environment, capture_output=True, text=True)
@@ -66,6 +84,32 @@ class Container:
 @pytest.fixture
 def container(mta, tmp_path):
     return Container(mta, tmp_path)
+
+
+@follows("docs/container.md", "In a container", "Changing a setting")
+def test_the_guide_sets_up_a_relay(container, guide, mta, net):
+    trust(mta)
+    tls = server_context(AUTHORITY, "smtp.relay.test")
+    provider = net.host("smtp.relay.test", tls=tls, also=["AUTH PLAIN"])
+    container.password.write_text("secret\n")
+    guide.changes |= {":587": f":{net.port}", "172.18.": "127.18."}
+    assert "running" in container.docker(guide.take())
+    container.send("root@apps.home.test", "127.18.0.2")
+    assert (provider.wait().sender, provider.recipients) == ("you@relay.test", ["you@relay.test"])
+
+    container.docker(guide.take())
+    container.start()
+    assert container.setting("queuelifetime") == "172800\n"
+
+
+@follows("docs/container.md", "Without root, and read-only")
+def test_the_guide_sets_up_a_relay_without_root(container, guide, net):
+    relay = net.host("relay.home.test")
+    listen = f"127.0.0.1:{container.port}"
+    guide.changes |= {"0.0.0.0:2525": listen, ":25 ": f":{net.port} ", "172.18.": "127.18."}
+    container.docker(guide.take())
+    container.send("a@far.test", "127.18.0.2")
+    assert relay.wait().recipients == ["a@far.test"]
 
 
 def test_without_a_relay_it_delivers_by_mx_for_several_networks(container, far):

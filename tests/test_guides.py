@@ -25,29 +25,35 @@ FOLLOWED_ELSEWHERE = {
     ("docs/beside-an-mta.md", "Mailboxes in Dovecot"): (2, "tests/test_dovecot.py"),
     ("docs/beside-an-mta.md", "Two hosts behind Postfix"): (2, "tests/test_two_hosts.py"),
     ("docs/beside-an-mta.md", "Retiring a host"): (3, "tests/test_two_hosts.py"),
+    ("docs/container.md", "In a container"): (1, "tests/test_container.py"),
+    ("docs/container.md", "Changing a setting"): (1, "tests/test_container.py"),
+    ("docs/container.md", "Without root, and read-only"): (1, "tests/test_container.py"),
+    ("docs/install.md", "Installing"): (1, "tests/installed_host.py"),
+    ("docs/install.md", "If the host has another MTA"): (1, "tests/installed_host.py"),
+    ("docs/install.md", "Packages for other hosts"): (2, "tests/installed_host.py"),
 }
-# The blocks of these guides need root or a container engine, so none is run from the page's text.
-# Here is how many each has, and the file that tries the same steps.
+# Each of these has one block, which means nothing without a booted systemd.
 NOT_RUN = {
-    "docs/install.md": (8, ".ci/try-install"),
-    "docs/container.md": (3, "tests/test_container.py"),
+    ("docs/install.md", "The service"),
+    ("docs/install.md", "Its sandbox"),
+    ("docs/install.md", "Sending from a sandboxed service"),
+    ("docs/install.md", "A change of Python"),
 }
 
 
 def test_every_block_of_every_guide_is_accounted_for():
     table = (ROOT / "README.md").read_text().partition("| Guide |")[2].partition("\n\n")[0]
-    pages = {"README.md", *re.findall(r"\((docs/[\w-]+\.md)\)", table)} - NOT_RUN.keys()
+    pages = {"README.md", *re.findall(r"\((docs/[\w-]+\.md)\)", table)}
     assert "docs/provider.md" in pages
     left = {
         (page, heading): len(blocks)
         for page in pages
         for heading, blocks in blocks_by_heading(page).items()
-        if (page, heading) not in FOLLOWED
+        if (page, heading) not in FOLLOWED - FOLLOWED_ELSEWHERE.keys()
     }
-    assert left == {section: count for section, (count, _) in FOLLOWED_ELSEWHERE.items()}
-    for page, (count, _) in NOT_RUN.items():
-        assert sum(map(len, blocks_by_heading(page).values())) == count, page
-    for _, file in [*FOLLOWED_ELSEWHERE.values(), *NOT_RUN.values()]:
+    elsewhere = {section: count for section, (count, _) in FOLLOWED_ELSEWHERE.items()}
+    assert left == elsewhere | dict.fromkeys(NOT_RUN, 1)
+    for _, file in FOLLOWED_ELSEWHERE.values():
         assert (ROOT / file).exists()
 
 
