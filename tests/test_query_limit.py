@@ -110,18 +110,33 @@ def test_the_look_up_of_a_policy_host_does_not_count_against_the_fetch(monkeypat
 
 @pytest.mark.usefixtures("web")
 @pytest.mark.parametrize("refused", [RECORD, ("mta-sts.x.test", "A")])
-@pytest.mark.parametrize("is_overloaded", [True, False])
-def test_a_policy_refused_under_our_load_defers(mta, net, monkeypatch, refused, is_overloaded):
+@pytest.mark.parametrize("is_busy", [True, False])
+def test_a_policy_refused_under_our_load_defers(mta, net, monkeypatch, refused, is_busy):
     monkeypatch.setattr(resolver, "REFUSAL_PAUSES", (0.001,) * 7)
-    monkeypatch.setattr(QueryLimit, "is_overloaded", is_overloaded)
+    monkeypatch.setattr(QueryLimit, "is_busy", is_busy)
     net.domain("x.test")
     net.dns.records[refused] = "REFUSED"
     dialled = dial(mta)
-    if is_overloaded:
+    if is_busy:
         assert dialled.verdict == "4.3.0" and "REFUSED" in dialled.host_failures[0].text
     else:
         assert dialled.verdict == "may clear" and "REFUSED" in dialled.warnings[0]
-    assert net.dns.questions.count(refused) >= (8 if is_overloaded else 4)
+    assert net.dns.questions.count(refused) >= (8 if is_busy else 4)
+
+
+def test_names_that_are_always_refused_are_no_overload(net, monkeypatch):
+    """However many are asked together. Otherwise their mail would be deferred at every try."""
+    monkeypatch.setattr(resolver, "REFUSAL_PAUSES", (0.001,) * 7)
+    names = [f"_mta-sts.r{n}.test" for n in range(8)]
+    net.dns.records |= {(name, "TXT"): "REFUSED" for name in names}
+
+    async def ask():
+        asker = Resolver([net.dns.server_address])
+        return await asyncio.gather(*(asker.lookup(name, "TXT") for name in names))
+
+    answers = asyncio.run(ask())
+    assert len(net.dns.questions) >= 8 * len(names)  # It did look like one at first.
+    assert [(bool(each.error), each.is_overload) for each in answers] == [(True, False)] * 8
 
 
 def test_a_query_that_nobody_waits_for_is_not_sent(net, monkeypatch):

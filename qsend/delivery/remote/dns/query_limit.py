@@ -53,8 +53,13 @@ class QueryLimit:
         self._familiar: OrderedDict[str, None] = OrderedDict()
 
     @property
+    def is_busy(self) -> bool:
+        """Whether so many queries are open that a refusal may be due to them."""
+        return self._open > _FEWEST_PLACES
+
+    @property
     def is_overloaded(self) -> bool:
-        """Whether a refusal may be due to our own queries."""
+        """Whether there has lately been such a refusal."""
         return time.monotonic() < self._overloaded_at + _OVERLOAD_SECONDS
 
     def rank_of(self, destination: str) -> QueryRank:
@@ -86,7 +91,7 @@ class QueryLimit:
             self._places += _PLACES_PER_ANSWER
 
     def note_refusal(self) -> None:
-        if self._open > _FEWEST_PLACES:
+        if self.is_busy:
             self._overloaded_at = time.monotonic()
             bearable = min(self._places, self._open * _SHARE_AFTER_REFUSAL, USUAL_PLACES)
             self._places = max(bearable, _FEWEST_PLACES)

@@ -26,7 +26,7 @@ _SILENCE_TTL = 30
 _MOST_ALIASES = 8
 # The least seconds before a refused query is made again. Together they outlast the ten seconds for
 # which dnsmasq counts a query. A server that we have not overloaded gets only the first few.
-REFUSAL_PAUSES = (0.1, 0.2, 0.5, 1, 2, 3, 4)
+REFUSAL_PAUSES: tuple[float, ...] = (0.1, 0.2, 0.5, 1, 2, 3, 4)
 _PAUSES_WITHOUT_OVERLOAD = 3
 
 
@@ -163,9 +163,12 @@ class DnsLookup:
 
     def _take_refusal(self, why: str) -> None:
         self._limit.note_refusal()
-        is_overload = self._limit.is_overloaded
-        pauses = REFUSAL_PAUSES if is_overload else REFUSAL_PAUSES[:_PAUSES_WITHOUT_OVERLOAD]
+        pauses = REFUSAL_PAUSES
+        if not self._limit.is_overloaded:
+            pauses = pauses[:_PAUSES_WITHOUT_OVERLOAD]
         if self._refusals >= len(pauses):
+            # A server that still refuses once our load is gone objects to the name itself.
+            is_overload = self._limit.is_busy
             self._end(DnsAnswer(error=why, expires=_after(_ERROR_TTL), is_overload=is_overload))
             return
         # Those that were refused together must not all come back together.
