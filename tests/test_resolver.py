@@ -178,6 +178,23 @@ def test_a_record_that_cannot_be_read_is_never_taken_for_none():
     assert "cannot be read" in response_with(mx, bad_mx).fault
 
 
+OPT = b"\0\0\x29\x04\xd0\0\0\0\0\0\0"
+SHORT_AAAA = b"\xc0\x0c\0\x1c\0\1\0\0\0\x3c\0\4\1\2\3\4"
+
+
+@pytest.mark.parametrize(("count", "additional"), [(1, b""), (1, SHORT_AAAA), (2, OPT * 2)])
+def test_a_mangled_additional_section_spoils_only_an_empty_response(count, additional):
+    def read(response):
+        packet = bytearray(response.to_wire() + additional)
+        packet[11] = count
+        return dns_wire.parse(bytes(packet), dns_wire.question("x.test", "A"))
+
+    response = dns.message.make_response(dns.message.make_query("x.test.", "A"), True)
+    assert "cannot be read" in read(response).fault
+    response.answer.append(dns.rrset.from_text("x.test.", 60, "IN", "A", "127.0.0.7"))
+    assert [record.value for record in read(response).records] == ["127.0.0.7"]
+
+
 @pytest.mark.parametrize("code", ["", "SERVFAIL", "REFUSED"])
 def test_a_bad_server_gives_way_and_a_silent_one_goes_last(serve, monkeypatch, code):
     monkeypatch.setattr(transport, "WAITS", (0.5, 5))

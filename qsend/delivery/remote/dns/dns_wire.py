@@ -22,6 +22,7 @@ from dns.rdtypes.IN.AAAA import AAAA
 
 _EDNS_REFUSALS = dns.rcode.FORMERR, dns.rcode.NOTIMP, dns.rcode.BADVERS  # RFC 6891 section 7
 _EDNS_PAYLOAD = 1232  # a datagram of this size needs no fragments
+_ADDITIONAL_COUNT = slice(10, 12)  # ARCOUNT in the header (RFC 1035 section 4.1.1)
 
 # The library imports a type's class on first use, which fails when descriptors have run out.
 for _kind in (dns.rdatatype.NS, dns.rdatatype.DNAME, dns.rdatatype.OPT):
@@ -84,9 +85,7 @@ def query(number: bytes, question: DnsQuestion, edns: bool) -> bytes:
 def parse(packet: bytes, question: DnsQuestion) -> DnsResponse | None:
     """None for a packet that is no response to that question."""
     try:
-        message = dns.message.from_wire(
-            packet, one_rr_per_rrset=True, ignore_trailing=True, continue_on_error=True
-        )
+        message = _read(packet)
     except dns.exception.DNSException:
         return None
     if not _is_response_to(question, message):
@@ -97,11 +96,29 @@ def parse(packet: bytes, question: DnsQuestion) -> DnsResponse | None:
     if not _is_verdict(code):
         return DnsResponse(code, fault=f"gave {dns.rcode.to_text(code)}")
     response = _verdict(message)
-    if message.errors:
+    if message.errors and not _can_do_without_additional(packet, response):
         return _alias_only(response, question)
     if _is_referral(message, response):
         return DnsResponse(code, fault="does not recurse")
     return response
+
+
+def _read(packet: bytes) -> dns.message.Message:
+    return dns.message.from_wire(
+        packet, one_rr_per_rrset=True, ignore_trailing=True, continue_on_error=True
+    )
+
+
+def _can_do_without_additional(packet: bytes, response: DnsResponse) -> bool:
+    """Whether only the additional section is unreadable, as when a forwarder mangles EDNS.
+
+    An empty response does need it, since its error code may be there (RFC 6891 section 6.1.3).
+    """
+    if not (response.records or response.no_such_name or response.negative_ttl is not None):
+        return False
+    without_additional = bytearray(packet)
+    without_additional[_ADDITIONAL_COUNT] = bytes(2)
+    return not _read(bytes(without_additional)).errors
 
 
 def _is_verdict(code: dns.rcode.Rcode) -> bool:
