@@ -206,7 +206,8 @@ def test_no_sender_or_return_path_keeps_the_old_address(writer):
     assert "Sender" not in message and "Return-Path" not in message and OWNER in message["From"]
 
 
-def test_a_signature_goes_with_a_sender_only_if_it_covers_it():
-    fields = "DKIM-Signature: bh=x; h=from:\n Sender; s=a\nDKIM-Signature: h=from; s=b\n"
-    message = parsed(leaving(f"{fields}Sender: s@x.test\nFrom: {OWNER}\n\n".encode())[1])
-    assert message.get_all("DKIM-Signature") == ["h=from; s=b"]
+@pytest.mark.parametrize(("signed", "stays"), [("from:\n Sender", True), ("from:x-sender", False)])
+def test_a_sender_that_is_signed_stays_while_from_does(signed, stays):
+    fields = f"DKIM-Signature: bh=x; h={signed}; s=a\nSender: s@x.test\nFrom: {OWNER}\n"
+    message = parsed(leaving(f"{fields}\n".encode())[1])
+    assert "DKIM-Signature" in message and ("Sender" in message) == stays

@@ -77,19 +77,20 @@ def replace(fields: bytes, author: Author, stand_in: str, reply_to: str | None) 
 
 
 def set_aside(fields: bytes, names: list[bytes]) -> bytes:
-    """The header with these fields as X-Original-NAME, and so each signature that this breaks."""
+    """The header with these fields as X-Original-NAME."""
     return b"".join(
-        b"X-Original-" + field if header.name(field) in names or _signs(field, names) else field
+        b"X-Original-" + field if header.name(field) in names else field
         for field in header.fields(fields)
     )
 
 
-def _signs(field: bytes, names: list[bytes]) -> bool:
-    if header.name(field) != b"dkim-signature":
-        return False
-    listed = _SIGNED_NAMES.search(field)
-    signed = listed[1].lower().split(b":") if listed else []
-    return any(name.strip() in names for name in signed)
+def is_signed(fields: bytes, name: bytes) -> bool:
+    """Whether a DKIM signature covers the fields of that name."""
+    for field in header.fields(fields):
+        listed = _SIGNED_NAMES.search(field) if header.name(field) == b"dkim-signature" else None
+        if listed and name in map(bytes.strip, listed[1].lower().split(b":")):
+            return True
+    return False
 
 
 def _credit(author: Author) -> str:

@@ -80,11 +80,15 @@ class Preparer:
         return outgoing._replace(size=outgoing.size + growth, chunks=chunks, from_stand_in=stand_in)
 
     def _without_old_senders(self, fields: bytes, sender: str) -> bytes | None:
-        """From may be right while Sender or Return-Path, which providers check too, is not."""
+        """From may be right while Sender or Return-Path, which providers check too, is not.
+
+        A signed field stays, since the message may pass DMARC by that signature alone.
+        """
         outdated = [
             name
             for name in (b"sender", b"return-path")
             if any(self._is_replaced(each, sender) for each in author.addresses(fields, name))
+            and not author.is_signed(fields, name)
         ]
         return author.set_aside(fields, outdated) if outdated else None
 
