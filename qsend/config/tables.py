@@ -132,6 +132,8 @@ def lookup(table: Mapping[str, T], domain: str, default: T) -> T:
 
 def matching_key(keys: Collection[str], domain: str) -> str | None:
     """The narrowest key for a domain. The empty key is left to the caller."""
+    if not keys:  # Most tables are empty, and a long list asks each of them about every domain.
+        return None
     suffixes = [domain[at:] for at, character in enumerate(domain) if character == "."]
     for key in (domain, f"[{domain}]", *suffixes):
         if key in keys:
