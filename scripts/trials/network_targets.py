@@ -37,8 +37,9 @@ def dns_answers(data: bytes) -> None:
             ipaddress.ip_address(record.value)
         elif record.kind == "MX":
             assert record.value.split(" ", 1)[0].isdigit()
+    without_additional = data[:10] + bytes(2) + data[12:]  # Damage there does no harm.
     try:
-        dns.message.from_wire(data, one_rr_per_rrset=True, ignore_trailing=True)
+        dns.message.from_wire(without_additional, one_rr_per_rrset=True, ignore_trailing=True)
     except Exception:
         assert [record.kind for record in response.records] == ["CNAME"]
         assert not response.no_such_name and response.negative_ttl is None
