@@ -15,7 +15,7 @@ _LINE_WIDTH = 76  # RFC 2047 section 2
 # A new From breaks every DKIM signature (RFC 6376 section 5.4), and providers that check From
 # check Sender and Return-Path too.
 _OUTDATED = rb"from|sender|return-path|dkim-signature"
-_SIGNED_NAMES = re.compile(rb"[:;]\s*h\s*=([^;]*)")  # RFC 6376 section 3.5
+_SIGNED_NAMES = re.compile(rb"(?:^|[:;])\s*h\s*=([^;]*)")  # RFC 6376 section 3.5
 
 
 class Author(NamedTuple):
@@ -86,8 +86,8 @@ def set_aside(fields: bytes, names: list[bytes]) -> bytes:
 
 def is_signed(fields: bytes, name: bytes) -> bool:
     """Whether a DKIM signature covers the fields of that name."""
-    for field in header.fields(fields):
-        listed = _SIGNED_NAMES.search(field) if header.name(field) == b"dkim-signature" else None
+    for signature in header.values(fields, b"dkim-signature"):
+        listed = _SIGNED_NAMES.search(signature)
         if listed and name in map(bytes.strip, listed[1].lower().split(b":")):
             return True
     return False
