@@ -55,6 +55,11 @@ class DnsResponse(NamedTuple):
         return self.code == dns.rcode.NXDOMAIN
 
     @property
+    def is_empty(self) -> bool:
+        """Whether it has neither a record nor a sign that there is none."""
+        return not self.records and not self.no_such_name and self.negative_ttl is None
+
+    @property
     def is_refusal(self) -> bool:
         return self.code == dns.rcode.REFUSED
 
@@ -114,7 +119,7 @@ def _can_do_without_additional(packet: bytes, response: DnsResponse) -> bool:
 
     An empty response does need it, since its error code may be there (RFC 6891 section 6.1.3).
     """
-    if not (response.records or response.no_such_name or response.negative_ttl is not None):
+    if response.is_empty:
         return False
     without_additional = bytearray(packet)
     without_additional[_ADDITIONAL_COUNT] = bytes(2)
@@ -176,7 +181,7 @@ def _alias_only(response: DnsResponse, question: DnsQuestion) -> DnsResponse:
 
 def _is_referral(message: dns.message.Message, response: DnsResponse) -> bool:
     """Whether it only points to other servers (RFC 2308 section 2.2)."""
-    if response.records or response.no_such_name or response.negative_ttl is not None:
+    if not response.is_empty:
         return False
     if message.flags & dns.flags.AA:
         return False
